@@ -1,0 +1,71 @@
+"""Large ensembles of stochastic differential equations, by dynamical low-rank approximation on MPI."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dlr_mpi import models, simd
+    from dlr_mpi.analysis.study import Study
+    from dlr_mpi.errors import InputError, RunError, Stopped
+    from dlr_mpi.problem.drift import Forcing, Linear, Pointwise, Quadratic
+    from dlr_mpi.problem.initial import LowRank
+    from dlr_mpi.problem.noise import Additive, Diagonal, General, MatrixFree
+    from dlr_mpi.problem.sde import SDE
+    from dlr_mpi.problem.settings import Adaptive
+    from dlr_mpi.run.output import Output
+    from dlr_mpi.run.simulation import Simulation
+    from dlr_mpi.storage.reader import Result, StudyResult, open
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SDE",
+    "Adaptive",
+    "Additive",
+    "Diagonal",
+    "Forcing",
+    "General",
+    "InputError",
+    "Linear",
+    "LowRank",
+    "MatrixFree",
+    "Output",
+    "Pointwise",
+    "Quadratic",
+    "Result",
+    "RunError",
+    "Simulation",
+    "Stopped",
+    "Study",
+    "StudyResult",
+    "models",
+    "open",
+    "simd",
+]
+
+# Names load on first use, so that reading a result does not pay for importing Numba.
+_HOMES = {
+    "analysis.study": ("Study",),
+    "errors": ("InputError", "RunError", "Stopped"),
+    "problem.drift": ("Forcing", "Linear", "Pointwise", "Quadratic"),
+    "problem.initial": ("LowRank",),
+    "problem.noise": ("Additive", "Diagonal", "General", "MatrixFree"),
+    "problem.sde": ("SDE",),
+    "problem.settings": ("Adaptive",),
+    "run.output": ("Output",),
+    "run.simulation": ("Simulation",),
+    "storage.reader": ("Result", "StudyResult", "open"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("models", "simd"):
+        return importlib.import_module(f"dlr_mpi.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"dlr_mpi.{home}"), name)
+    raise AttributeError(f"module 'dlr_mpi' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,125 @@
+"""The processes of one run: their collectives, and failing together."""
+
+import contextlib
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dlr_mpi.errors import InputError, RunError
+from dlr_mpi.parallel.mpi import load_mpi
+from dlr_mpi.parallel.partition import share
+
+T = TypeVar("T")
+_PACKAGE = Path(__file__).parents[1]
+
+
+class Team:
+    """A communicator, or one process on its own. Every method but `share` is collective."""
+
+    def __init__(self, comm: Any = None) -> None:
+        """`comm` is an mpi4py intracommunicator; None is this process alone, without MPI."""
+        self.comm = comm
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.index: int = 0 if comm is None else comm.Get_rank()
+        self.is_root = self.index == 0
+        self._in_place = None if comm is None else load_mpi().IN_PLACE
+
+    @classmethod
+    def of(cls, comm: Any = None) -> "Team":
+        """The team for a user's `comm` argument, where None means all processes."""
+        mpi = load_mpi()
+        if comm is None:
+            return cls(mpi and mpi.COMM_WORLD)
+        if mpi is None or not isinstance(comm, mpi.Intracomm) or comm == mpi.COMM_NULL:
+            raise InputError(
+                f"comm is {comm!r}; pass an mpi4py intracommunicator that this process belongs to, "
+                "or leave it out to use all processes"
+            )
+        return cls(comm)
+
+    def share(self, total: int) -> slice:
+        """This process's block of `total` items."""
+        return share(total, self.size, self.index)
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """Add up a contiguous array over the processes, in place, and return it."""
+        if self.size > 1:
+            self.comm.Allreduce(self._in_place, values)
+        return values
+
+    def sum_to_root(self, values: np.ndarray) -> np.ndarray:
+        """As `sum`, but only the root's array holds the result."""
+        if self.size > 1:
+            self.comm.Reduce(*((self._in_place, values) if self.is_root else (values, None)))
+        return values
+
+    def broadcast(self, value: T) -> T:
+        """The root's `value`."""
+        return self.comm.bcast(value) if self.size > 1 else value
+
+    def gather(self, value: T) -> list[T]:
+        """Every process's `value`, in order, on every process."""
+        return self.comm.allgather(value) if self.size > 1 else [value]
+
+    def fold(self, value: T, combine: Callable[[T, T], T]) -> T:
+        """Every process's `value`, combined pairwise and in order."""
+        return self.comm.allreduce(value, op=combine) if self.size > 1 else value
+
+    def barrier(self) -> None:
+        if self.size > 1:
+            self.comm.Barrier()
+
+    def raise_first(self, error: BaseException | None) -> None:
+        """If any process brings an error, raise the first of them on all."""
+        mine = None if error is None else self._portable(error)
+        first = self.fold(mine, lambda a, b: a or b)
+        if first is not None:
+            raise first from None
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Run a block of local work; if it fails anywhere, it fails everywhere.
+
+        The block must hold no collective: a process that fails would skip it.
+        """
+        error = None
+        try:
+            yield
+        except (Exception, SystemExit) as caught:
+            error = caught
+        self.raise_first(error)
+
+    def on_root(self, work: Callable[[], T]) -> T:
+        """Call `work` on the root alone, and give every process its result or its error."""
+        result: Any = None
+        error = None
+        if self.is_root:
+            try:
+                result = work()
+            except (Exception, SystemExit) as caught:
+                error = self._portable(caught)
+        result, error = self.broadcast((result, error))
+        if error is not None:
+            raise error from None
+        return result
+
+    def _portable(self, error: BaseException) -> Exception:
+        if isinstance(error, InputError | RunError):
+            return error
+        where = f" on process {self.index} of {self.size}" if self.size > 1 else ""
+        return RunError(f"an exception was raised{where}:\n{describe(error)}")
+
+
+def describe(error: BaseException) -> str:
+    """An exception's traceback, from the first frame that is the user's if there is one."""
+    report = traceback.TracebackException.from_exception(error)
+    ours = [
+        Path(frame.filename).is_relative_to(_PACKAGE) or frame.filename == contextlib.__file__
+        for frame in report.stack
+    ]
+    if not all(ours):
+        del report.stack[: ours.index(False)]
+    return "".join(report.format()).rstrip()
