@@ -1,0 +1,1 @@
+"""Job files: from TOML, as people save it, to checked objects."""

@@ -94,6 +94,10 @@ def path(key: str, value: Any) -> Path:
     name = os.fspath(value) if isinstance(value, os.PathLike) else value
     if not isinstance(name, str) or not name.strip() or re.search(r"[\x00-\x1f]", name):
         raise refuse(key, value, "use a file name, with / between folders")
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError:
+        raise refuse(key, value, "this locale cannot spell that name, so set PYTHONUTF8=1") from None
     return Path(os.path.expanduser(name))
 
 
@@ -129,7 +133,9 @@ def build(key: str, value: Any, maker: Callable[..., T]) -> T:
 def suggestion(name: Any, options: Iterable[str]) -> str:
     """``"Did you mean 'rank'? "`` for the option nearest to `name`, or nothing if none is near."""
     by_spelling = {_squashed(option): option for option in options}
-    near = difflib.get_close_matches(_squashed(str(name))[:100], by_spelling, n=1, cutoff=0.6)
+    typed = _squashed(str(name))[:100]
+    near = [spelling for spelling in by_spelling if len(typed) > 2 and spelling.startswith(typed)]
+    near = near or difflib.get_close_matches(typed, by_spelling, n=1, cutoff=0.6)
     return f"Did you mean {by_spelling[near[0]]!r}? " if near else ""
 
 
@@ -160,4 +166,6 @@ def _is_real(value: Any) -> bool:
 
 
 def _about_quotes(value: Any) -> str:
-    return ", without quotes" if isinstance(value, str) and re.search(r"\d", value) else ""
+    return (
+        ", without quotes" if isinstance(value, str) and re.fullmatch(r"[-+.e_]*\d[-+.e_\d]*", value) else ""
+    )
