@@ -1,0 +1,100 @@
+"""``dlr-mpi run``: say what will run, run it, and sum it up."""
+
+import logging
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dlr_mpi.cli.console import Progress, counted, duration
+from dlr_mpi.errors import InputError
+from dlr_mpi.job.job import Job
+from dlr_mpi.parallel.team import Team
+from dlr_mpi.problem.checks import size
+from dlr_mpi.run.failing import guard_script
+
+if TYPE_CHECKING:
+    from dlr_mpi.run.batch import Estimate, Plan, Summary
+
+log = logging.getLogger("dlr_mpi")
+
+
+def run(
+    job_file: str,
+    output: str | None,
+    changes: list[str],
+    resume: bool,
+    overwrite: bool,
+    stop_after: float | None,
+    dry_run: bool,
+) -> None:
+    """Collective."""
+    team = Team.of()
+    guard_script(team)
+    job = Job.read(job_file, changes, team)
+    if "study" in job.tables:
+        raise InputError(f"{job.file} has a [study] table; use `dlr-mpi study`, or remove that table")
+    with job.locating_errors():
+        with team.together():
+            solver, saving, model = job.solver(), job.output(output, overwrite), job.model()
+
+        from dlr_mpi.run.batch import Batch  # after the quick checks, since it brings in Numba
+
+        batch = Batch(model.sde, solver, saving, resume=resume, model=model.table, source=model.source)
+        if batch.plan.finished:
+            log.info("%s is finished already, so there is nothing to do.", batch.plan.file)
+            return
+        announcement = _announcement(model.table["name"], batch.plan)
+        if dry_run:
+            estimate = batch.estimate()
+            if team.is_root:
+                print(announcement, _estimate(batch.plan, estimate), sep="\n")
+            return
+        log.info("%s", announcement)
+        with Progress() as progress:
+            summary = batch.run(stop_after=stop_after, progress=progress)
+    log.info("%s", _summary(summary))
+
+
+def _announcement(name: str, plan: "Plan") -> str:
+    settings, grid = plan.settings, plan.settings.grid
+    rank = f"rank {settings.max_rank}"
+    if settings.adaptive:
+        rank = f"adaptive rank up to {settings.max_rank} (tolerance {settings.adaptive.tolerance:g})"
+    strengths = {"alpha": settings.alpha_value, "eta": settings.eta, "beta": settings.beta_value}
+    regularisation = "".join(f", {key} {value:.3g}" for key, value in strengths.items() if value)
+    return (
+        f"model    {name}, dim {plan.dim:,}\n"
+        f"solver   {settings.scheme}{regularisation}, {rank}, {counted(settings.particles, 'particle')} "
+        f"on {counted(plan.processes, 'process', 'processes')}\n"
+        f"steps    {grid.steps:,}, from t = {grid.time(0):g} to {grid.time(grid.steps):g}\n"
+        f"output   {plan.file}, {size(plan.file_bytes)}: {plan.rows:,} rows, "
+        f"{plan.kept_rows:,} with all particles"
+    )
+
+
+def _estimate(plan: "Plan", estimate: "Estimate") -> str:
+    return (
+        f"restart  {size(plan.checkpoint_bytes)} for a checkpoint, twice that while it is replaced\n"
+        f"memory   about {size(plan.memory_bytes)} a process\n"
+        f"time     about {duration(estimate.seconds)}, at {duration(estimate.seconds_per_step)} a step\n"
+        "The job and the model passed their checks. Nothing was written."
+    )
+
+
+def _summary(summary: "Summary") -> str:
+    lines = [
+        f"Finished {counted(summary.steps, 'step')} in {duration(summary.seconds)}. "
+        f"At t = {summary.t:g} the rank is {summary.rank} and the spread {summary.spread:.3g}."
+    ]
+    if not math.isnan(summary.error):
+        share = f", {100 * summary.error / summary.spread:.2g}% of the spread" if summary.spread > 0 else ""
+        lines.append(f"Measured low-rank error: {summary.error:.2g}{share}.")
+    if summary.regularised_steps:
+        lines.append(f"alpha was added in {counted(summary.regularised_steps, 'step')}.")
+    lines += [
+        f"{name} = {float(mean):.6g} +/- {float(stderr):.2g}"
+        for name, (mean, stderr) in summary.observables.items()
+        if np.ndim(mean) == 0
+    ]
+    return "\n".join([*lines, f"Wrote {summary.file}. Look at it with `dlr-mpi info` or `dlr-mpi plot`."])

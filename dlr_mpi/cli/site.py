@@ -1,0 +1,40 @@
+"""Which MPI this installation uses, found out without starting it."""
+
+import importlib.metadata
+import shutil
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import mpi4py
+
+from dlr_mpi.parallel.mpi import srun_option
+
+
+class Library(NamedTuple):
+    vendor: str
+    version: str
+    from_pip: bool
+
+    @property
+    def srun_option(self) -> str | None:
+        """The ``srun --mpi`` to use. None for a site's own kind of MPICH, which the site's default suits."""
+        return srun_option(self.vendor) if self.from_pip or self.vendor == "Open MPI" else None
+
+
+def library() -> Library | None:
+    """The MPI library that mpi4py loads, if any. Start MPI before this call, or not at all."""
+    if "mpi4py.MPI" not in sys.modules:
+        mpi4py.rc.initialize = False
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    vendor, version = MPI.get_vendor()
+    from_pip = vendor == "MPICH" and any(importlib.metadata.distributions(name="mpich"))
+    return Library(vendor, ".".join(map(str, version)), from_pip)
+
+
+def mpiexec() -> str | None:
+    """The launcher in this Python environment, or else the one on the PATH."""
+    return shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")

@@ -1,0 +1,47 @@
+"""``dlr-mpi study``: run a convergence study and print its table."""
+
+import logging
+
+from dlr_mpi.analysis.study import Study, run_study
+from dlr_mpi.analysis.table import table
+from dlr_mpi.cli.console import Progress
+from dlr_mpi.errors import InputError
+from dlr_mpi.job.job import Job
+from dlr_mpi.parallel.team import Team
+from dlr_mpi.run.failing import guard_script
+
+log = logging.getLogger("dlr_mpi")
+
+
+def study(job_file: str, output: str | None, changes: list[str], resume: bool, overwrite: bool) -> None:
+    """Collective."""
+    team = Team.of()
+    guard_script(team)
+    job = Job.read(job_file, changes, team)
+    if "study" not in job.tables:
+        raise InputError(
+            f"{job.file} has no [study] table; add one with vary, values, runs and reference, "
+            "or use `dlr-mpi run`"
+        )
+    with job.locating_errors():
+        with team.together():
+            solver, saving, model = job.solver(), job.output(output, overwrite), job.model()
+        planned = Study(model.sde, solver, **job.tables["study"])
+        if unused := [key for key in job.tables.get("output", ()) if key not in ("file", "overwrite")]:
+            log.info(
+                "A study saves only its errors, so it does not use output.%s.", " or output.".join(unused)
+            )
+        with Progress() as progress:
+            run_study(
+                planned,
+                saving.file,
+                resume=resume,
+                overwrite=saving.overwrite,
+                job=model.table,
+                source=model.source,
+                progress=progress,
+            )
+    report = team.on_root(lambda: table(saving.file))
+    if team.is_root:
+        print(report, flush=True)
+    log.info("The study is in %s. Draw it with `dlr-mpi plot`.", saving.file)
