@@ -1,0 +1,72 @@
+"""Run benchmark cases, each in a fresh process, and print every figure beside its target."""
+
+import argparse
+import os
+import platform
+import re
+import sys
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+from benchmarks import gains, large, measure, saving, steps, vectorised
+
+CASES = {
+    case.__name__.replace("_", "-"): case
+    for case in (
+        steps.sadr,
+        steps.projected,
+        steps.plain_functions,
+        steps.small_ensemble,
+        steps.shadows,
+        steps.users_model,
+        large.two_processes,
+        large.ten_million,
+        saving.save_rows,
+        saving.save_particles,
+        saving.second_start,
+        large.memory,
+        large.large_sadr,
+        large.allen_cahn_2d,
+        large.tenfold,
+        large.adaptive,
+        gains.gains,
+        vectorised.vectorised,
+    )
+}
+ON_TWO_CORES = {"two-processes", "allen-cahn-2d"}
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    packages = ", ".join(f"{package} {version(package)}" for package in ("numpy", "scipy", "numba"))
+    processor = name[1] if name else platform.machine()
+    return f"{processor}, {os.cpu_count()} cores; Python {platform.python_version()}, {packages}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="case", help=f"any of {', '.join(CASES)}; default: all")
+    parser.add_argument("--quick", action="store_true", help="only try the cases, at sizes that say nothing")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"there is no case {min(unknown)}; use any of {', '.join(CASES)}")
+
+    os.environ.update(measure.ONE_THREAD, DLR_BENCH_QUICK="1" if options.quick else "")
+    print(machine(), flush=True)
+    began = time.perf_counter()
+    failed = []
+    for name in options.cases or CASES:
+        print(f"\n{name}: {CASES[name].__doc__}", flush=True)
+        try:
+            measure.apart(CASES[name], one_core=name not in ON_TWO_CORES)
+        except Exception as error:
+            print(f"  failed: {error.__cause__ or error}", flush=True)
+            failed.append(name)
+    print(f"\n{time.perf_counter() - began:.0f} s in all")
+    sys.exit(f"these cases failed to run: {', '.join(failed)}" if failed else 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,136 @@
+"""Scaling on the processes that this is started on, and a projection to 10,000.
+
+mpiexec -n 64 python -m benchmarks.scaling --particles 10000000
+"""
+
+import argparse
+import logging
+import math
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+import dlr_mpi as dlr
+from benchmarks import measure
+
+WORLD = MPI.COMM_WORLD
+Step = Callable[[], object]
+
+
+def say(text: str) -> None:
+    if WORLD.rank == 0:
+        print(f"  {text}", flush=True)
+
+
+def report(*figure: Any, **target: float) -> None:
+    if WORLD.rank == 0:
+        measure.report(*figure, **target)
+
+
+def race(steps: dict[Any, Step | None], calls: int) -> dict[Any, float]:
+    """Collective. Median seconds a call on the slowest process. One with None sleeps through that turn."""
+    times: dict[Any, list[float]] = {name: [] for name in steps}
+    for _ in range(2 if measure.quick() else 8):
+        for name, step in steps.items():
+            WORLD.Barrier()
+            taken = sum(measure.seconds(step) for _ in range(calls)) / calls if step else 0.0
+            waiting = WORLD.Ibarrier()
+            while not waiting.Test():
+                time.sleep(0.002)
+            times[name].append(WORLD.allreduce(taken, MPI.MAX))
+    return {name: statistics.median(values[1:]) for name, values in times.items()}
+
+
+def measured_scaling(particles: int) -> None:
+    """Collective. Strong scaling of sadr over 1, 2, 4, ... processes."""
+
+    def on_first(count: int) -> Step | None:
+        comm = WORLD.Split(0 if WORLD.rank < count else MPI.UNDEFINED)
+        return measure.stepper(dlr.models.sadr(), rank=5, particles=particles, comm=comm) if comm else None
+
+    counts = sorted({2**power for power in range(WORLD.size.bit_length())} | {WORLD.size})
+    share = max(particles // WORLD.size, 5)
+    apart = measure.stepper(dlr.models.sadr(), rank=5, particles=share, comm=MPI.COMM_SELF)
+    times = race({count: on_first(count) for count in counts} | {"apart": apart}, calls=5)
+    say(f"Measured: sadr, M = {particles:,}")
+    report("a step on 1 process", 1e3 * times[1], "ms")
+    independent = times[1] / times["apart"]
+    report(f"{WORLD.size} independent runs, each of a share: speed-up", independent, "times")
+    for count in counts[1:]:
+        target = {"least": min(1.8, 0.9 * independent)} if WORLD.size == 2 else {}
+        report(f"{count} processes: speed-up", times[1] / times[count], "times", **target)
+
+
+class Listening(MPI.Intracomm):
+    """A communicator that notes the bytes of each Allreduce."""
+
+    sizes: list[int] = []
+
+    def Allreduce(self, send: Any, receive: Any, *rest: Any) -> None:
+        self.sizes.append(receive.nbytes)
+        super().Allreduce(send, receive, *rest)
+
+
+def fixed_parts(sde: dlr.SDE, **settings: Any) -> tuple[float, float, int]:
+    """Collective. Seconds for a particle, seconds that stay on any count, and the Allreduce's bytes."""
+    step = measure.stepper(sde, particles=64 * WORLD.size, comm=Listening(WORLD), **settings)
+    Listening.sizes.clear()
+    for _ in range(20):
+        step()
+    size = max(Listening.sizes)
+    message, many = np.zeros(size // 8), measure.sized(100_000)
+
+    def alone(particles: int, shadows: int) -> Step:
+        return measure.stepper(sde, particles=particles, shadows=shadows, comm=MPI.COMM_SELF, **settings)
+
+    steps = {"bare": alone(32, 0), "one": alone(32, 1), "all": alone(32, 32), "many": alone(many + 32, 0)}
+    times = race(steps | {"sum": lambda: WORLD.Allreduce(MPI.IN_PLACE, message)}, calls=20)
+    particle = (times["many"] - times["bare"]) / many
+    report("a particle", 1e9 * particle, "ns")
+    report("the U update and a step's overhead", 1e6 * times["bare"], "us")
+    report("32 shadows on one process", 1e6 * (times["all"] - times["bare"]), "us")
+    report("one shadow, the most for any of 32 processes or more", 1e6 * (times["one"] - times["bare"]), "us")
+    report("the Allreduce's size", size, "bytes")
+    report(f"the Allreduce on these {WORLD.size} processes", 1e6 * times["sum"], "us")
+    return particle, times["one"], size
+
+
+def project(particle: float, fixed: float, size: int, latency: float, bandwidth: float) -> None:
+    def overhead(processes: int) -> float:
+        return fixed + math.ceil(math.log2(processes)) * (latency + size / bandwidth)
+
+    say(f"Projection: log2(P) messages of {1e6 * latency:g} us at {bandwidth / 1e9:g} GB/s, no jitter")
+    say("processes   strong, M = 1e8   weak, 1e5 a process   fewest particles a process for 80%")
+    for processes in (100, 1000, 10_000):
+        strong, weak = (n * particle / (n * particle + overhead(processes)) for n in (1e8 / processes, 1e5))
+        say(f"{processes:9,} {strong:17.0%} {weak:21.0%} {4 * overhead(processes) / particle:36,.0f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.scaling", description=__doc__)
+    parser.add_argument("--particles", type=int, default=1_000_000, help="M for the measured scaling")
+    parser.add_argument("--latency", type=float, default=2.0, help="of the projection's network, in us")
+    parser.add_argument("--bandwidth", type=float, default=10.0, help="of the projection's network, in GB/s")
+    options = parser.parse_args()
+    if WORLD.size < 2:
+        parser.error("start this on two processes or more, with mpiexec or srun")
+    if options.particles < 5 or options.latency < 0 or options.bandwidth <= 0:
+        parser.error("use 5 particles or more, a latency of 0 or more, and a bandwidth above 0")
+    logging.getLogger("dlr_mpi").setLevel(logging.ERROR)
+
+    measured_scaling(options.particles)
+    large = dlr.models.sadr(dim=measure.sized(10_000), implicit=True, points=16)
+    for sde, rank, dt in ((dlr.models.sadr(), 5, 1e-4), (large, 6, 1e-2)):
+        say(f"Measured: the parts of a step of sadr at d = {sde.dim:,}")
+        project(*fixed_parts(sde, rank=rank, dt=dt), 1e-6 * options.latency, 1e9 * options.bandwidth)
+    say(
+        "Rule: for 80% efficiency, a process's particles must take four times as long as the parts that stay."
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""A chain of overdamped pendulums, joined by springs: a model whose drift is compiled with Numba.
+
+    dθ_i = (coupling (θ_(i−1) − 2θ_i + θ_(i+1)) − sin θ_i + torque cos t) dt + four smooth noises
+
+Run it with `python examples/pendulums.py`, or name "pendulums.py:build" in a job.
+"""
+
+import numba
+import numpy as np
+
+import dlr_mpi as dlr
+from dlr_mpi import simd
+
+
+@numba.njit
+def chain(angles, coupling, push):
+    links, particles = angles.shape
+    out = np.empty((links, particles))
+    for i in range(links):
+        left, own, right = angles[max(i - 1, 0)], angles[i], angles[min(i + 1, links - 1)]
+        for j in range(particles):  # innermost, and without a branch, so that it vectorises
+            out[i, j] = coupling * (left[j] - 2 * own[j] + right[j]) - simd.sin(own[j]) + push
+    return out
+
+
+def chain_in_numpy(angles, coupling, push):
+    out = push - np.sin(angles)
+    springs = coupling * np.diff(angles, axis=0)
+    out[:-1] += springs
+    out[1:] -= springs
+    return out
+
+
+def build(links=32, coupling=20.0, torque=0.8, compiled=True):
+    forces = chain if compiled else chain_in_numpy
+    place = (np.arange(links) + 0.5) / links
+    modes = np.cos(np.pi * np.outer(place, np.arange(6)))
+    return dlr.SDE(
+        dim=links,
+        drift=lambda t, angles: forces(angles, coupling, torque * np.cos(t)),
+        noise=dlr.Additive(0.3 * modes[:, :4] / (1 + np.arange(4))),
+        initial=dlr.LowRank(0.3 * modes, lambda random: random.normal(6)),
+        coords=place,
+    )
+
+
+if __name__ == "__main__":
+    sim = dlr.Simulation(build(), rank=6, particles=20_000, t_end=2.0, dt=0.01)
+    sim.run()
+    mean, spread, error = sim.mean(), np.sqrt(sim.variance().sum()), sim.error()
+    if sim.local.start == 0:
+        print(f"mean angle {mean.mean():.3f}; the low-rank error is {error / spread:.2%} of the spread")
