@@ -1,0 +1,1 @@
+"""Compiled building blocks: random numbers, vector mathematics and small matrix products."""

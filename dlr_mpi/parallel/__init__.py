@@ -1,0 +1,1 @@
+"""The communicator, the partition of the particles, and failing together."""

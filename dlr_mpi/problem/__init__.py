@@ -1,0 +1,1 @@
+"""The problem: an SDE, its terms, noise and initial data, the time grid and the settings."""

@@ -1,0 +1,166 @@
+"""Arithmetic on LLVM vectors, for writing one formula that serves any number of lanes.
+
+This code runs while Numba compiles: each operation on `Lanes` emits an instruction. A width of 1 is a
+scalar. Every width makes the same IEEE operations, so a result does not depend on where in a loop it fell.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+DOUBLE = ir.DoubleType()
+INTEGER = ir.IntType(64)
+SIGN_BIT = -(2**63)
+# Adding this rounds a double of modest size to a whole number, which is then the low bits of the sum.
+ROUNDER = 1.5 * 2.0**52
+
+
+def shaped(element: Any, width: int) -> Any:
+    """The LLVM type of `width` elements."""
+    return element if width == 1 else ir.VectorType(element, width)
+
+
+class Lanes:
+    """Doubles, unsigned 64-bit integers or truth values, one a lane. Python numbers mix in as constants."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self.builder = builder
+        self.value = value
+        self.width: int = getattr(value.type, "count", 1)
+        self.is_real = getattr(value.type, "element", value.type) == DOUBLE
+
+    @classmethod
+    def splat(cls, builder: Any, scalar: Any, width: int) -> "Lanes":
+        """`scalar` in every lane."""
+        if width == 1:
+            return cls(builder, scalar)
+        blank = shaped(scalar.type, width)(ir.Undefined)
+        first = builder.insert_element(blank, scalar, ir.IntType(32)(0))
+        return cls(builder, builder.shuffle_vector(first, blank, shaped(ir.IntType(32), width)(None)))
+
+    @classmethod
+    def load(cls, builder: Any, pointer: Any, width: int) -> "Lanes":
+        return cls(builder, builder.load(_cast(builder, pointer, shaped(DOUBLE, width)), align=8))
+
+    def store(self, pointer: Any) -> None:
+        self.builder.store(self.value, _cast(self.builder, pointer, self.value.type), align=8)
+
+    def like(self, other: "Lanes | float") -> "Lanes":
+        """`other`, as lanes of this type."""
+        return other if isinstance(other, Lanes) else self._new(self.value.type(self._repeat(other)))
+
+    def _repeat(self, number: float) -> Any:
+        return number if self.width == 1 else [number] * self.width
+
+    def _new(self, value: Any) -> "Lanes":
+        return Lanes(self.builder, value)
+
+    def _binary(self, name: str, other: "Lanes | float") -> "Lanes":
+        emit = getattr(self.builder, "f" + name if self.is_real else name)
+        return self._new(emit(self.value, self.like(other).value))
+
+    def __add__(self, other: "Lanes | float") -> "Lanes":
+        return self._binary("add", other)
+
+    def __sub__(self, other: "Lanes | float") -> "Lanes":
+        return self._binary("sub", other)
+
+    def __mul__(self, other: "Lanes | float") -> "Lanes":
+        return self._binary("mul", other)
+
+    def __truediv__(self, other: "Lanes | float") -> "Lanes":
+        return self._binary("div", other)
+
+    def __and__(self, other: "Lanes | int") -> "Lanes":
+        return self._binary("and_", other)
+
+    def __or__(self, other: "Lanes | int") -> "Lanes":
+        return self._binary("or_", other)
+
+    def __xor__(self, other: "Lanes | int") -> "Lanes":
+        return self._binary("xor", other)
+
+    def __lshift__(self, count: int) -> "Lanes":
+        return self._binary("shl", count)
+
+    def __rshift__(self, count: int) -> "Lanes":
+        return self._binary("lshr", count)
+
+    def test(self, relation: str, other: "Lanes | float") -> "Lanes":
+        """Compare doubles; false where either is NaN."""
+        return self._new(self.builder.fcmp_ordered(relation, self.value, self.like(other).value))
+
+    def replace(self, where: "Lanes", by: "Lanes | float") -> "Lanes":
+        return self._new(self.builder.select(where.value, self.like(by).value, self.value))
+
+    def bits(self) -> "Lanes":
+        return self._new(self.builder.bitcast(self.value, shaped(INTEGER, self.width)))
+
+    def real(self) -> "Lanes":
+        """The doubles that have these bits."""
+        return self._new(self.builder.bitcast(self.value, shaped(DOUBLE, self.width)))
+
+    def flip(self, sign_bit: "Lanes") -> "Lanes":
+        """Negated where `sign_bit` is set."""
+        return (self.bits() ^ sign_bit).real()
+
+    def call(self, name: str, *others: "Lanes | float") -> "Lanes":
+        """An LLVM intrinsic on doubles, such as ``sqrt`` or ``fma``."""
+        arguments = [self.value, *(self.like(other).value for other in others)]
+        kind = ir.FunctionType(self.value.type, [self.value.type] * len(arguments))
+        suffix = "f64" if self.width == 1 else f"v{self.width}f64"
+        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.{suffix}")
+        return self._new(self.builder.call(function, arguments))
+
+    def times_plus(self, factor: "Lanes | float", addend: "Lanes | float") -> "Lanes":
+        """One fused instruction where the processor has it."""
+        return self.call("fmuladd", factor, addend)
+
+    def polynomial(self, coefficients: Sequence[float]) -> "Lanes":
+        """Lowest power first. Even and odd powers form two chains, which halves the latency."""
+        square = self * self
+        chains = []
+        for part in (coefficients[0::2], coefficients[1::2]):
+            total = self.like(part[-1])
+            for coefficient in reversed(part[:-1]):
+                total = total.times_plus(square, coefficient)
+            chains.append(total)
+        return chains[1].times_plus(self, chains[0])
+
+    def total(self) -> "Lanes":
+        """The sum over the lanes, as a scalar."""
+        if self.width == 1:
+            return self
+        half = self.width // 2
+        if half == 1:
+            low, high = (self.builder.extract_element(self.value, INTEGER(i)) for i in (0, 1))
+        else:
+            picks = shaped(ir.IntType(32), half)
+            low, high = (
+                self.builder.shuffle_vector(self.value, self.value, picks(list(range(i, i + half))))
+                for i in (0, half)
+            )
+        return (self._new(low) + self._new(high)).total()
+
+
+class Matrix:
+    """A two-dimensional Numba array of doubles, as the code generator sees it."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
+        array = context.make_array(kind)(context, builder, value)
+        self.builder = builder
+        self._data = _cast(builder, array.data, ir.IntType(8))
+        self._strides = cgutils.unpack_tuple(builder, array.strides)
+        self.columns = cgutils.unpack_tuple(builder, array.shape)[1]
+
+    def at(self, row: Any, column: Any, packed: bool = True) -> Any:
+        """A pointer to an entry. `packed` promises that the entries of a row are adjacent."""
+        builder = self.builder
+        across = builder.mul(column, INTEGER(8) if packed else self._strides[1])
+        return builder.gep(builder.gep(self._data, [builder.mul(row, self._strides[0])]), [across])
+
+
+def _cast(builder: Any, pointer: Any, target: Any) -> Any:
+    return builder.bitcast(pointer, target.as_pointer())

@@ -1,0 +1,118 @@
+"""Counter-based random numbers: Philox4x32-10, and the Box–Muller transform.
+
+Philox is from Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3" (SC 2011).
+The counter is (particle's low word, its high word, draw, pair), and its 128 bits give two numbers: rows
+2·pair and 2·pair + 1. This mapping is part of the file format.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from dlr_mpi.kernels import elementary
+from dlr_mpi.kernels.compile import kernel
+from dlr_mpi.kernels.lanes import INTEGER, Lanes, Matrix, shaped
+
+_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
+_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
+_WORD = 2**32 - 1
+_WIDTH = 8  # two vectors on AVX2, whose chains of dependent instructions overlap
+_CHUNK = 512  # particles between the two loops of `normals`, so that they meet in the first-level cache
+
+
+def _rounds(counter: list[Lanes], key: Lanes) -> list[Lanes]:
+    """Philox on 32-bit words, each in the low half of a lane. The high halves hold junk."""
+    a, b, c, d = counter
+    keys = [key, key >> 32]
+    for _ in range(10):
+        first, second = (a & _WORD) * _MULTIPLIERS[0], (c & _WORD) * _MULTIPLIERS[1]
+        low, high = (Lanes.splat(a.builder, word.value, a.width) for word in keys)
+        a, b, c, d = (second >> 32) ^ (b ^ low), second, (first >> 32) ^ (d ^ high), first
+        keys = [word + step for word, step in zip(keys, _KEY_STEPS, strict=True)]
+    return [a, b, c, d]
+
+
+def _uniform(high: Lanes, low: Lanes) -> Lanes:
+    """(j + ½)/2⁵², where j is the top 52 bits of the two words: never 0 or 1."""
+    mantissa = ((high << 32) >> 12) | ((low & _WORD) >> 12)
+    return (mantissa | 0x3FF0000000000000).real() - (1 - 2.0**-53)
+
+
+@intrinsic(prefer_literal=True)
+def _draw(
+    typing: Any, width: Any, out: Any, column: Any, key: Any, particle: Any, stride: Any, draw: Any, pair: Any
+) -> Any:
+    """Write uniforms to both rows of `out`, in `width` columns from `column`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        lanes = width.literal_value
+        target = Matrix(context, builder, out, arguments[1])
+        first, step, *words = (Lanes.splat(builder, value, lanes) for value in arguments[4:])
+        offsets = shaped(INTEGER, lanes)(list(range(lanes)) if lanes > 1 else 0)
+        particles = first + step * Lanes(builder, offsets)
+        a, b, c, d = _rounds([particles, particles >> 32, *words], Lanes(builder, arguments[3]))
+        _uniform(a, b).store(target.at(INTEGER(0), arguments[2]))
+        _uniform(c, d).store(target.at(INTEGER(1), arguments[2]))
+
+    return types.void(width, out, *[types.int64] * 6), generate
+
+
+@intrinsic(prefer_literal=True)
+def _box_muller(
+    typing: Any, width: Any, rows: Any, source: Any, at: Any, scale: Any, out: Any, row: Any, column: Any
+) -> Any:
+    """Turn `width` pairs of uniforms into one or two `rows` of normals."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        lanes = width.literal_value
+        pairs, target = (Matrix(context, builder, signature.args[i], arguments[i]) for i in (2, 5))
+        u, v = (Lanes.load(builder, pairs.at(INTEGER(i), arguments[3]), lanes) for i in (0, 1))
+        radius = (elementary.log_of_normal(u) * -2.0).call("sqrt") * Lanes.splat(builder, arguments[4], lanes)
+        for i, side in enumerate(elementary.circle(v)[: rows.literal_value]):
+            (radius * side).store(target.at(builder.add(arguments[6], INTEGER(i)), arguments[7]))
+
+    return types.void(
+        width, rows, source, types.int64, types.float64, out, types.int64, types.int64
+    ), generate
+
+
+@kernel
+def _fill_pairs(pairs: np.ndarray, n: int, key: int, first: int, stride: int, draw: int, pair: int) -> None:
+    for j in range(0, n, _WIDTH):  # `pairs` has room for whole vectors
+        _draw(_WIDTH, pairs, j, key, first + j * stride, stride, draw, pair)
+
+
+@kernel
+def uniforms(out: np.ndarray, key: int, first: int, stride: int, draw: int) -> None:
+    """Fill `out` (rows, n) with uniforms on (0, 1); column j is particle first + j·stride."""
+    rows, n = out.shape
+    pairs = np.empty((2, n + _WIDTH))
+    for row in range(rows):
+        if row % 2 == 0:
+            _fill_pairs(pairs, n, key, first, stride, draw, row // 2)
+        for j in range(n):
+            out[row, j] = pairs[row % 2, j]
+
+
+@kernel(signature=types.void(types.float64[:, ::1], *[types.int64] * 4, types.float64))
+def normals(out: np.ndarray, key: int, first: int, stride: int, draw: int, scale: float) -> None:
+    """As `uniforms`, with normals of standard deviation `scale`."""
+    rows, columns = out.shape
+    pairs = np.empty((2, _CHUNK + _WIDTH))
+    for start in range(0, columns, _CHUNK):
+        n = min(_CHUNK, columns - start)
+        whole = n - n % _WIDTH
+        for row in range(0, rows, 2):
+            _fill_pairs(pairs, n, key, first + start * stride, stride, draw, row // 2)
+            if row + 1 < rows:
+                for j in range(0, whole, _WIDTH):
+                    _box_muller(_WIDTH, 2, pairs, j, scale, out, row, start + j)
+                for j in range(whole, n):
+                    _box_muller(1, 2, pairs, j, scale, out, row, start + j)
+            else:
+                for j in range(0, whole, _WIDTH):
+                    _box_muller(_WIDTH, 1, pairs, j, scale, out, row, start + j)
+                for j in range(whole, n):
+                    _box_muller(1, 1, pairs, j, scale, out, row, start + j)

@@ -1,0 +1,83 @@
+"""Catching an explicit step that would blow up a decaying mode."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dlr_mpi.errors import InputError
+from dlr_mpi.problem.grid import TimeGrid
+from dlr_mpi.problem.implicit import Implicit
+from dlr_mpi.problem.sde import SDE
+
+_DENSE_UP_TO = 200
+_KRYLOV = 60
+
+
+def check_stability(sde: SDE, grid: TimeGrid, implicit: Implicit) -> None:
+    """Refuse a `dt` at which the explicit `Linear` terms amplify a mode that they should damp."""
+    terms: list[Any] = [term for term in sde._explicit if term._linear]
+    if not terms:
+        return
+    varies = any(term._A.varies for term in terms)
+    longest = math.inf
+    for step in np.unique(np.linspace(0, grid.steps - 1, 5 if varies else 1).astype(int)).tolist():
+        t = grid.time(step)
+        try:
+            rates, modes = _fastest_modes(lambda x, t=t: sum(term._value(t, x) for term in terms), sde.dim)  # type: ignore[misc]
+        except Exception:
+            if step == 0:
+                raise
+            continue  # the run reports this when it gets there, having saved all before it
+        dt = grid.dt(step) if varies else grid.largest_dt
+        damping = np.linalg.norm([implicit(modes.real.copy()), implicit(modes.imag.copy())], axis=(0, 1))
+        unstable = rates[_blows_up(rates, damping, dt, grid.time(grid.steps) - grid.time(0))]
+        if len(unstable):
+            limits = -2 * unstable.real / np.abs(unstable) ** 2
+            if limits.min() < longest:
+                longest, worst, used = limits.min(), unstable[limits.argmin()], dt
+    if longest < math.inf:
+        digit = 10.0 ** (math.floor(math.log10(0.95 * longest)) - 1)
+        rate = f"{worst.real:.3g}" if abs(worst.imag) < 1e-3 * abs(worst) else f"{worst:.3g}"
+        raise InputError(
+            f"solver.dt is {used:g}, but an explicit step on {' + '.join(term._name for term in terms)} would "
+            f"blow up a mode that should decay (eigenvalue {rate}); use dt = "
+            f"{math.floor(0.95 * longest / digit) * digit:.2g} or less, or Linear(A, implicit=True)"
+        )
+
+
+def _blows_up(rates: np.ndarray, damping: np.ndarray, dt: float, span: float) -> np.ndarray:
+    """Which modes grow in the scheme, although they decay in the equation.
+
+    Explicit Euler lets every oscillation grow a little, and that is an error of first order like any other.
+    So an oscillating mode counts only if it should halve over the run, and grows tenfold instead.
+    """
+    growth = np.log(np.abs(1 + dt * rates) * damping)
+    overshoots = (rates.real * dt < -1) & (growth > 1e-9)
+    spirals_out = (rates.real * span < math.log(0.5)) & (growth * span / dt > math.log(10))
+    return overshoots | spirals_out
+
+
+def _fastest_modes(apply: Callable[[np.ndarray], np.ndarray], dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues and unit eigenvectors: all of a small operator's, and estimates of a large one's outermost."""
+    if dim <= _DENSE_UP_TO:
+        return np.linalg.eig(apply(np.eye(dim)))
+    # A fixed number of Arnoldi steps. ARPACK would go on until it had told apart the crowded eigenvalues at
+    # the end of a differential operator's spectrum, and only where that end lies matters here.
+    basis, projected = np.zeros((_KRYLOV + 1, dim)), np.zeros((_KRYLOV + 1, _KRYLOV))
+    start = np.random.default_rng(0).normal(size=dim)
+    basis[0] = start / np.linalg.norm(start)
+    for size in range(1, _KRYLOV + 1):
+        image = apply(basis[size - 1][:, None].copy())[:, 0]
+        for _ in range(2):
+            along = basis[:size] @ image
+            image = image - along @ basis[:size]
+            projected[:size, size - 1] += along
+        rest = projected[size, size - 1] = np.linalg.norm(image)
+        if rest <= 1e-12 * np.abs(projected).max():
+            break
+        basis[size] = image / rest
+    rates, vectors = np.linalg.eig(projected[:size, :size])
+    settled = rest * np.abs(vectors[-1]) <= 0.05 * np.abs(rates)
+    return rates[settled], basis[:size].T @ vectors[:, settled]

@@ -1,0 +1,92 @@
+"""Arrays that come from a user: their shapes are checked, never broadcast."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dlr_mpi.errors import InputError
+
+FLOAT = np.dtype(np.float64)
+Shape = tuple[int | str, ...]  # a name stands for an axis of any length
+_DENSE_UP_TO = 4096  # entries; below this a dense product beats the overhead of a sparse one
+
+
+def real_array(value: Any, shape: Shape, name: str, verb: str = "returned") -> np.ndarray:
+    """`value` as a writable C array of doubles, copied only if it is not one already."""
+    if type(value) is np.ndarray and value.shape == shape and value.dtype is FLOAT and value.flags.carray:
+        return value
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    try:
+        array = np.asarray(np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value)
+    except ValueError:
+        raise InputError(f"{name} {verb} rows of unequal length; it needs shape {_show(shape)}") from None
+    if array.dtype.kind not in "fiub":
+        what = f"values of type {array.dtype}" if array.ndim else repr(value)
+        hint = "; write a complex unknown as two real ones" if array.dtype.kind == "c" else ""
+        raise InputError(f"{name} {verb} {what}, but it needs real numbers of shape {_show(shape)}{hint}")
+    check_shape(array.shape, shape, name, verb)
+    return np.require(array, FLOAT, "CAWE")
+
+
+def check_shape(found: tuple[int, ...], shape: Shape, name: str, verb: str) -> None:
+    def fits(sizes: tuple[int, ...]) -> bool:
+        return len(sizes) == len(shape) and all(
+            size > 0 if isinstance(wanted, str) else size == wanted
+            for size, wanted in zip(sizes, shape, strict=True)
+        )
+
+    if not fits(found):
+        hint = "transpose it" if fits(found[::-1]) else "shapes are never broadcast, so give it in full"
+        raise InputError(f"{name} {verb} shape {_show(found)}, but it needs shape {_show(shape)}; {hint}")
+
+
+def _show(shape: Shape) -> str:
+    return f"({', '.join(map(str, shape))}{',' if len(shape) == 1 else ''})"
+
+
+def constant(value: Any, shape: Shape, name: str, verb: str = "has") -> Any:
+    """A private, finite copy of a dense or sparse array. A large sparse matrix stays sparse, as CSR."""
+    if scipy.sparse.issparse(value) and len(shape) == 2 and np.prod(value.shape, dtype=float) > _DENSE_UP_TO:
+        check_shape(value.shape, shape, name, verb)
+        array = scipy.sparse.csr_array(value, copy=True)
+        entries = array.data = real_array(array.data, array.data.shape, name, verb)
+    else:
+        entries = array = real_array(value, shape, name, verb).copy()
+    if not np.isfinite(entries).all():
+        raise InputError(f"{name} {verb} NaN or infinite entries; make them all finite")
+    return array
+
+
+def dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+def function(value: Any, name: str, form: str) -> Callable[..., Any]:
+    if not callable(value):
+        raise InputError(f"{name} is of type {type(value).__name__}, but it needs to be a function {form}")
+    return value
+
+
+class OfTime:
+    """An array that is either constant or a function of t."""
+
+    def __init__(self, source: Any, shape: Shape, name: str) -> None:
+        self.varies = callable(source) and not hasattr(source, "shape")
+        self._source, self._shape, self._name = source, shape, name
+        self._time: float | None = None
+        self._value: Any = None if self.varies else constant(source, shape, name)
+
+    def __call__(self, t: float) -> Any:
+        if self.varies and t != self._time:
+            self._value = constant(self._source(t), self._shape, f"{self._name}(t = {t:g})", "returned")
+            self._time, self._shape = t, self._value.shape  # a free axis keeps its first length
+        return self._value
+
+
+def agree(a: Any, b: Any) -> bool:
+    """Whether two results are the same but for rounding, even that of single precision inside a model."""
+    scale = np.abs(b, where=np.isfinite(b), out=np.zeros(np.shape(b))).max(initial=0.0)
+    return np.allclose(a, b, rtol=0, atol=1e-5 * scale, equal_nan=True)

@@ -1,0 +1,294 @@
+"""The low-rank ensemble, and its step."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from dlr_mpi.errors import InputError, RunError
+from dlr_mpi.parallel.partition import evenly_spaced, within
+from dlr_mpi.parallel.team import Team
+from dlr_mpi.problem.brownian import Brownian, Increments, Supplied
+from dlr_mpi.problem.implicit import Implicit
+from dlr_mpi.problem.initial import Initial, samples
+from dlr_mpi.problem.noise import Additive
+from dlr_mpi.problem.sde import SDE
+from dlr_mpi.problem.settings import SolverSettings
+from dlr_mpi.solver import replicas, start, statistics
+from dlr_mpi.solver.checks import check
+from dlr_mpi.solver.ensemble import Ensemble, pieces
+from dlr_mpi.solver.full_order import FullOrder
+from dlr_mpi.solver.modes import condition, orthonormalise, turn
+from dlr_mpi.solver.review import THIN, Review, collect
+from dlr_mpi.solver.statistics import Flag, Moments, Statistics
+from dlr_mpi.solver.sweep import Sweep
+
+__all__ = ["Diverged", "Engine", "Snapshot", "check"]
+
+# Bits that ride on a step's Allreduce, one number each. The four lowest are the caller's.
+_THIN, _FAILED, _BITS = 16, 32, 6
+_NEAR_SINGULAR = 1e10
+
+
+class Diverged(RunError):
+    """A particle became NaN, or overflowed."""
+
+
+class Snapshot(NamedTuple):
+    """All of an engine's state."""
+
+    shared: dict[str, np.ndarray]  # the same on every process
+    Y: np.ndarray  # this process's columns, as stored
+
+
+class Engine:
+    """The particles of one simulation. Making one, and every method but `Y`, is collective."""
+
+    def __init__(
+        self,
+        sde: SDE,
+        settings: SolverSettings,
+        team: Team,
+        *,
+        stream: int = 0,
+        increments: Any = None,
+        brownian: Increments | None = None,
+        initial: Initial | None = None,
+        snapshot: Snapshot | None = None,
+    ) -> None:
+        """Start from `snapshot`, or from `initial`, or else from the model's own initial data."""
+        check(sde, settings, team, increments)
+        self._sde, self._settings, self._team, self._grid = sde, settings, team, settings.grid
+        self._m = m = sde._noise._width(settings.grid.time(0))
+        self._brownian = brownian or (
+            Brownian(m, settings.seed, stream) if increments is None else Supplied(increments)
+        )
+        self._noises = [sde._noise]
+        if settings.beta_value:
+            self._noises.append(
+                Additive(settings.beta_value * scipy.sparse.eye_array(sde.dim, m))._bound(sde.dim, "beta")
+            )
+            self._noises[-1]._width(0.0)
+        self._implicit = Implicit(sde._drift)
+        self._review = Review(sde, self._noises, settings, self._brownian, self._implicit, team)
+        self._all_shadows = evenly_spaced(settings.shadows, settings.particles)
+        self.local = team.share(settings.particles)
+        self._my_shadows = within(self._all_shadows, self.local)
+        self._led = False  # whether the root sends U after each step
+        self._layout: Any = None
+        with np.errstate(all="ignore"):
+            shadows = self._restore(snapshot) if snapshot else self._begin(initial or sde._initial, stream)
+        self._shadows = FullOrder(
+            sde, self._brownian, self._all_shadows[self._my_shadows], shadows, self._implicit
+        )
+        self._lay_out()
+
+    @property
+    def t(self) -> float:
+        return self._grid.time(self.steps_done)
+
+    @property
+    def U(self) -> np.ndarray:
+        return self._ensemble.U
+
+    @property
+    def rank(self) -> int:
+        return len(self._ensemble.U)
+
+    def Y(self, columns: slice = slice(None)) -> np.ndarray:
+        """Columns of this process's Y, as a new array."""
+        return self._ensemble.Y(columns)
+
+    @np.errstate(all="ignore")
+    def step(self, votes: int = 0) -> int:
+        """Take one step. Returns the bitwise or of every process's `votes`, of which there are four bits."""
+        n, ensemble = self.steps_done, self._ensemble
+        t, dt = self._grid.time(n), self._grid.dt(n)
+        if self._review_due:
+            self._reconsider(n)
+        sweep = self._sweep
+
+        error = None
+        try:
+            sweep.run(ensemble, n, t, dt)  # Ỹ = Y + U (a Δt + b ΔW)
+            self._shadows.step(n, t, dt)
+            self._implicit.prepare(t, dt)
+        except (Exception, SystemExit) as caught:
+            error = caught
+        votes = self._add_up(votes | self._thin * _THIN, error)  # C and G, over all particles
+
+        U, C, G = ensemble.U, sweep.C, sweep.G(dt, self._sde.dim)
+        turned = turn(U, C, G, self._alpha(C))  # Ũ = U + (C + αI)⁻¹ (G − G Uᵀ U)
+        ensemble.U, ensemble.R = orthonormalise(self._implicit(turned.T).T)  # Ũᵀ = Q R; Y ← R Ỹ waits
+
+        if self._led:
+            ensemble.U, ensemble.R = self._team.broadcast((ensemble.U, ensemble.R))
+        if not math.isfinite(ensemble.R[-1, -1]):
+            raise self._diverged()
+        self.last_step = (U, ensemble.U, ensemble.R)
+        self._review_thin = bool(votes & _THIN)
+        self._review_due = self._review_thin or self._review.every_step
+        self._gramian = None
+        self.steps_done += 1
+        return votes % _THIN
+
+    def _add_up(self, votes: int, error: BaseException | None) -> int:
+        """The step's one Allreduce, on which the votes, any failure and a checksum of U ride."""
+        team, sweep, ensemble = self._team, self._sweep, self._ensemble
+        votes |= _FAILED * (error is not None)
+        alike = True
+        if team.size > 1:
+            sweep.riders[:] = [votes >> bit & 1 for bit in range(_BITS)] + list(replicas.checksum(ensemble.U))
+            team.sum(sweep.message)
+            riders = sweep.riders.tolist()
+            votes = sum(1 << bit for bit in range(_BITS) if riders[bit])
+            alike = replicas.all_equal(riders[_BITS:], team.size)
+        if votes & _FAILED:
+            team.raise_first(self._failure(error))
+        conditioning = condition(sweep.gramian, 0.0)
+        if math.isnan(conditioning):
+            raise self._diverged()
+        self._thin = conditioning > THIN
+        if not alike:
+            ensemble.U = replicas.roots_modes(ensemble.U, sweep.gramian, self.t, team)
+            if not self._led:
+                replicas.announce_leader(team)
+            self._led = True
+        return votes
+
+    def _alpha(self, C: np.ndarray) -> float:
+        """This step's α, on the scale of C, which is a sum and not a mean."""
+        settings = self._settings
+        alpha = settings.alpha_value
+        if alpha and (settings.eta is None or condition(C, -settings.eta * settings.particles) == math.inf):
+            self.regularised_steps += 1
+            return alpha * settings.particles
+        if settings.scheme == "em" and len(C) < self._sde.dim and condition(C, 0.0) > _NEAR_SINGULAR:
+            self._raised |= Flag.SINGULAR_GRAMIAN
+        return 0.0
+
+    def _reconsider(self, step: int) -> None:
+        try:
+            self._review.run(step, self._ensemble, self._current_gramian(), self._review_thin)
+        except InputError as error:
+            raise RunError(f"at t = {self.t:g}, {error}") from None
+        if self._review.unmet:
+            self._raised |= Flag.RANK_AT_MAX
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        layout = [self.rank, *(term._features(self.rank) for term in self._review.drift)]
+        if layout != self._layout:
+            self._layout, scheme = layout, self._settings.scheme
+            self._sweep = Sweep(
+                self._review.drift, self._noises, scheme, self._brownian, self._m, self.rank, _BITS + 4
+            )
+
+    def _current_gramian(self) -> np.ndarray:
+        if self._gramian is None:
+            R = self._ensemble.R
+            self._gramian = R @ self._sweep.gramian @ R.T / self._settings.particles
+        return self._gramian
+
+    def _failure(self, error: BaseException | None) -> BaseException | None:
+        """Once the run is under way, a wrong value from a model is a failed run, and no longer bad input."""
+        return RunError(f"at t = {self.t:g}, {error}") if isinstance(error, InputError) else error
+
+    def _diverged(self) -> Diverged:
+        store, particles = self._ensemble.store[: self._layout[0]], self._ensemble.particles
+        worst = (-1.0, 0, False)
+        for piece in pieces(range(len(particles)), 2**16):
+            sizes = np.abs(store[:, piece.start : piece.stop]).max(axis=0)
+            at = int(sizes.argmax())  # the first NaN, if there is one
+            is_nan = math.isnan(sizes[at])
+            worst = max(worst, (math.inf if is_nan else float(sizes[at]), -particles[piece[at]], is_nan))
+        _, particle, is_nan = self._team.fold(worst, max)
+        return Diverged(
+            f"particle {-particle} {'became NaN' if is_nan else 'overflowed'} in the step from t = {self.t:g}; try "
+            "a smaller dt or Linear(A, implicit=True) for a stiff term, and check that the model's functions are "
+            "defined wherever a particle can go, as with sqrt(maximum(x, 0))"
+        )
+
+    @np.errstate(all="ignore")
+    def statistics(self, observables: bool = True) -> Statistics:
+        """Of the whole ensemble, as it stands."""
+        ensemble, team, t = self._ensemble, self._team, self.t
+        names = list(self._sde.observables) if observables else []
+        try:
+            with team.together():
+                moments = [statistics.moments_of_Y(ensemble)]
+                moments += [statistics.moments_of_observable(ensemble, self._sde, name, t) for name in names]
+        except InputError as error:
+            raise RunError(f"at t = {t:g}, {error}") from None
+        gap = self._shadows.X - ensemble.U.T @ ensemble.Y_of(self._shadows.particles)
+        sums = np.array([np.vdot(gap, gap), *replicas.checksum(ensemble.U)])
+        moments, sums = team.fold(
+            (moments, sums), lambda a, b: (list(map(Moments.merge, a[0], b[0])), a[1] + b[1])
+        )
+        if not replicas.all_equal(sums[1:].tolist(), team.size):
+            replicas.roots_modes(ensemble.U, self._current_gramian(), t, team)
+        error = math.sqrt(
+            np.nan_to_num(sums[0], nan=math.inf, posinf=math.inf) / (len(self._all_shadows) or math.nan)
+        )
+        observed = dict(zip(names, moments[1:], strict=True))
+        return statistics.summarise(ensemble.U, moments[0], observed, error, self._raised, self._settings, t)
+
+    def clear_warnings(self) -> None:
+        self._raised = Flag(0)
+
+    def first_particles(self, count: int) -> np.ndarray:
+        """Y of the first particles of the whole ensemble."""
+        return self._team.sum(collect(self._ensemble, range(count)))
+
+    def snapshot(self) -> Snapshot:
+        """Its Y is a view, which the next step changes."""
+        shadows = np.zeros((self._sde.dim, len(self._all_shadows)))
+        shadows[:, self._my_shadows] = self._shadows.X
+        thin = self._team.fold(self._thin, max)
+        counters = [
+            self.steps_done,
+            self.regularised_steps,
+            self._raised,
+            thin,
+            self._review_thin,
+            self._review_due,
+        ]
+        shared = {
+            "U": self._ensemble.U,
+            "R": self._ensemble.R,
+            "gramian": self._current_gramian(),
+            "shadows": self._team.sum(shadows),
+            "counters": np.array(counters, np.int64),
+            "left_out": np.array([self.left_out]),
+        }
+        return Snapshot(shared | self._review.state(), self._ensemble.stored)
+
+    def _restore(self, snapshot: Snapshot) -> np.ndarray:
+        shared, store = snapshot
+        if len(store) < self._settings.max_rank:
+            store = np.zeros((self._settings.max_rank, store.shape[1]))
+            store[: len(snapshot.Y)] = snapshot.Y
+        U, R, self._gramian = (np.array(shared[name], order="C") for name in ("U", "R", "gramian"))
+        self._ensemble = Ensemble(U, store, range(self.local.start, self.local.stop), R)
+        self.steps_done, self.regularised_steps, raised, *switches = shared["counters"].tolist()
+        self._thin, self._review_thin, self._review_due = map(bool, switches)
+        self._raised = Flag(raised)
+        self.left_out = float(shared["left_out"][0])
+        self._review.restore(shared)
+        return shared["shadows"][:, self._my_shadows]
+
+    def _begin(self, initial: Initial, stream: int) -> np.ndarray:
+        settings, team = self._settings, self._team
+        self._ensemble, self.left_out = start.fit(initial, self._sde.dim, settings, stream, team)
+        self._review.begin(initial, stream)
+        Y = team.fold(statistics.moments_of_Y(self._ensemble), Moments.merge)
+        self._gramian: np.ndarray | None = Y.squares / Y.count + np.outer(Y.mean, Y.mean)
+        self._thin = self._review_thin = team.broadcast(condition(self._gramian, 0.0) > THIN)
+        self._review_due = True
+        self.steps_done = self.regularised_steps = 0
+        self._raised = Flag(0)
+        mine = self._all_shadows[self._my_shadows]
+        with team.together():
+            shadows = samples(initial, settings.seed, stream, mine) if mine else np.zeros((self._sde.dim, 0))
+        return shadows

@@ -1,0 +1,50 @@
+"""Further particles, pushed through the modes of a run that they take no part in."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dlr_mpi.problem.brownian import Increments
+from dlr_mpi.problem.sde import SDE
+from dlr_mpi.solver.ensemble import Ensemble, pieces
+from dlr_mpi.solver.sweep import Sweep, tile_width
+
+
+class Follower:
+    """Follows `Engine.last_step` of a run with a fixed rank and no β. Sampled terms are taken in full."""
+
+    def __init__(
+        self,
+        sde: SDE,
+        brownian: Increments,
+        particles: range,
+        U0: np.ndarray,
+        X0: np.ndarray | Callable[[range], np.ndarray],
+    ) -> None:
+        """`X0` holds the initial samples, or gives those of a range of particles."""
+        if callable(X0):
+            Y = np.hstack([U0 @ X0(piece) for piece in pieces(particles, tile_width(sde.dim))])
+        else:
+            Y = U0 @ X0
+        self._ensemble = Ensemble(U0, np.ascontiguousarray(Y), particles)
+        self._sde, self._brownian = sde, brownian
+        self._sweep: Sweep | None = None
+
+    @property
+    def U(self) -> np.ndarray:
+        return self._ensemble.U
+
+    def Y(self) -> np.ndarray:
+        return self._ensemble.Y()
+
+    def step(
+        self, step: int, t: float, dt: float, U_used: np.ndarray, U_after: np.ndarray, R: np.ndarray
+    ) -> None:
+        sde, ensemble = self._sde, self._ensemble
+        if self._sweep is None:
+            self._sweep = Sweep(
+                sde._explicit, [sde._noise], None, self._brownian, sde._noise._width(t), len(U_used)
+            )
+        ensemble.project(np.require(U_used, requirements="CW"))
+        self._sweep.run(ensemble, step, t, dt)
+        ensemble.U, ensemble.R = U_after, R

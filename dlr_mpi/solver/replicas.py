@@ -1,0 +1,45 @@
+"""Keeping every process's U the same, although MPI does not promise equal bits and nodes may differ."""
+
+import logging
+import zlib
+
+import numpy as np
+
+from dlr_mpi.errors import RunError
+from dlr_mpi.parallel.team import Team
+
+log = logging.getLogger("dlr_mpi")
+
+_ROUNDING = 1e-8  # of |X|
+
+
+def checksum(U: np.ndarray) -> tuple[int, int, int, int]:
+    """Numbers whose sums over the processes are exact in floating point, for `all_equal`."""
+    high, low = divmod(zlib.crc32(U.data), 2**16)
+    return high, high * high, low, low * low
+
+
+def all_equal(sums: list[float], processes: int) -> bool:
+    """Whether the summed checksums had no variance. Every process gets the same answer."""
+    high, high_squares, low, low_squares = map(int, sums)
+    return high * high == processes * high_squares and low * low == processes * low_squares
+
+
+def roots_modes(U: np.ndarray, gramian: np.ndarray, t: float, team: Team) -> np.ndarray:
+    """The root's U, provided that it gives every process's particles the same X but for rounding. Collective."""
+    root = team.broadcast(U)
+    gap = U - root
+    apart = team.fold(float(np.vdot(gap, gramian @ gap)), max)
+    if team.broadcast(not apart <= _ROUNDING**2 * gramian.trace()):
+        raise RunError(
+            f"U differs between processes at t = {t:g}, by more than rounding; make sure that every process "
+            "builds the same model, with no unseeded random numbers, and that the nodes are sound"
+        )
+    return root
+
+
+def announce_leader(team: Team) -> None:
+    if team.is_root:
+        log.warning(
+            "The processes round differently, so from here on the first one sends U to the others each step."
+        )

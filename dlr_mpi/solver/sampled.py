@@ -1,0 +1,73 @@
+"""A pointwise term taken at a few entries, and interpolated to the rest."""
+
+import numpy as np
+import scipy.linalg
+
+from dlr_mpi.problem.drift import Drift
+from dlr_mpi.problem.term import Share, Term
+
+_HELD_OUT = 8  # scouts that judge the interpolation, and have no part in making it
+_NEGLIGIBLE = 1e-10
+_OLDEST = 25  # steps
+
+
+class Sampled(Term):
+    """f(X) ≈ lift @ f(X[points]), fitted to f on the scouts. One run's own, since both follow its solution."""
+
+    def __init__(self, term: Drift) -> None:
+        assert term._points is not None
+        self._term, self._most, self._dim = term, term._points, term._dim
+        self.points = np.zeros(1, int)
+        self.lift = np.zeros((self._dim, 1))
+        self._misfit, self._age = 0.0, _OLDEST
+
+    @property
+    def scouts_needed(self) -> int:
+        return 3 * self._most + _HELD_OUT
+
+    def _share(self, t: float, U: np.ndarray) -> Share:
+        modes = U[:, self.points].T
+        return lambda tile: self._term._value(t, tile.X(self, modes)), self.lift
+
+    def _features(self, rank: int) -> int:
+        return len(self.points)
+
+    def follow(self, t: float, U: np.ndarray, Y: np.ndarray) -> bool:
+        """Fit anew to the scouts' `Y` if the fit has worsened or aged, and say whether."""
+        judged = self._term._value(t, U.T @ Y[:, -_HELD_OUT:]).copy()
+        self._age += 1
+        allowed = 2 * self._misfit + 10 * _NEGLIGIBLE * np.linalg.norm(judged)
+        if self._age < _OLDEST and self._misfit_on(judged) <= allowed:
+            return False
+        taught = self._term._value(t, U.T @ (Y[:, :-_HELD_OUT] if Y.shape[1] >= self.scouts_needed else Y))
+        if np.isfinite(taught).all() and np.isfinite(judged).all():
+            self._fit(taught)
+        else:  # sample where it went wrong, so that the step reports it
+            self.points = np.flatnonzero(~np.isfinite(np.hstack([taught, judged])).all(axis=1))[:1]
+            self.lift = np.zeros((self._dim, 1))
+        self._misfit, self._age = self._misfit_on(judged), 0
+        return True
+
+    def _misfit_on(self, values: np.ndarray) -> float:
+        return float(np.linalg.norm(values - self.lift @ values[self.points]))
+
+    def _fit(self, values: np.ndarray) -> None:
+        """An interpolative decomposition, by QR with the entries as pivoted columns."""
+        # A symmetric solution has pivots that tie, and rounding would choose among them differently on
+        # another number of processes. Slightly uneven weights choose instead.
+        weights = np.random.default_rng(0).uniform(1.0, 1.1, self._dim)
+        triangle, order = scipy.linalg.qr(values.T * weights, mode="r", pivoting=True, check_finite=False)
+        pivots = np.abs(triangle.diagonal())
+        count = min(self._most, int((pivots > _NEGLIGIBLE * pivots[0]).sum()))
+        self.points = order[: max(count, 1)].astype(int)
+        self.lift = np.zeros((self._dim, len(self.points)))
+        if count:
+            self.lift[order] = scipy.linalg.solve_triangular(triangle[:count, :count], triangle[:count]).T
+            self.lift *= weights[self.points] / weights[:, None]
+
+    def state(self) -> dict[str, np.ndarray]:
+        return {"points": self.points, "lift": self.lift, "fit": np.array([self._misfit, self._age])}
+
+    def restore(self, state: dict[str, np.ndarray]) -> None:
+        self.points, self.lift = state["points"], np.ascontiguousarray(state["lift"])
+        self._misfit, self._age = float(state["fit"][0]), int(state["fit"][1])
