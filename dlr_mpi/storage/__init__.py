@@ -1,0 +1,1 @@
+"""The files: their layout, the writers, checkpoints and the reader."""

@@ -1,0 +1,174 @@
+"""A run's result file: what is in it, and the order of writes that keeps it valid."""
+
+import json
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from dlr_mpi.storage.layout import Layout, Variable, opened, places_in, status_variables
+from dlr_mpi.storage.raw import Place, RawFile
+
+PARTICLES = "particles/Y"
+CHECKPOINT_STEP = "restart/checkpoint_step"
+NO_CHECKPOINT = -1
+
+# Rows are synced one by one until that has taken this long plus this part of the run, and then in batches.
+_SYNC_SECONDS, _SYNC_SHARE = 0.25, 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contents:
+    """All that decides the shapes in a result file."""
+
+    t: np.ndarray
+    step: np.ndarray
+    kept: np.ndarray  # the rows that hold all of Y
+    dim: int
+    modes: int
+    particles: int
+    paths: int
+    coords: np.ndarray | None
+    observables: Mapping[str, tuple[int, ...]]  # the shape of each, for one particle
+
+    def row_variables(self) -> dict[str, Variable]:
+        """The datasets that get an entry with each row, but for `complete`."""
+        variables = {
+            "rank": Variable(("t",), "i8"),
+            "error": Variable(("t",), value=np.nan),
+            "regularised_steps": Variable(("t",), "i8"),
+            "flags": Variable(("t",), "u4"),
+            "mean": Variable(("t", "component"), value=np.nan),
+            "variance": Variable(("t", "component"), value=np.nan),
+            "U": Variable(("t", "mode", "component")),
+            "gramian": Variable(("t", "mode", "mode2"), value=np.nan),
+            "y_covariance": Variable(("t", "mode", "mode2"), value=np.nan),
+            "paths": Variable(("t", "mode", "path")),
+        }
+        for name, shape in self.observables.items():
+            axes = ("t", f"observables/{name}/entry") if shape else ("t",)
+            for part in ("mean", "stderr"):
+                variables[f"observables/{name}/{part}"] = Variable(axes, value=np.nan)
+        return variables
+
+    def layout(self, job: Mapping[str, Any], probe: Mapping[str, Any], source: str | None) -> Layout:
+        lengths = {
+            "component": self.dim,
+            "mode": self.modes,
+            "mode2": self.modes,
+            "path": self.paths,
+            "particles/kept": len(self.kept),
+            **{f"observables/{name}/entry": shape[0] for name, shape in self.observables.items() if shape},
+        }
+        variables = {
+            **status_variables(),
+            CHECKPOINT_STEP: Variable((), "i8", NO_CHECKPOINT),
+            "complete": Variable(("t",), "u1"),
+            "step": Variable(("t",), "i8", self.step),
+            "particles/row": Variable(("particles/kept",), "i8", self.kept),
+            **self.row_variables(),
+            PARTICLES: Variable(("particles/kept", "mode", "particles/particle")),
+        }
+        if self.coords is not None:
+            variables["coords"] = Variable(("component", "axis")[: self.coords.ndim], value=self.coords)
+            if self.coords.ndim == 2:
+                lengths["axis"] = self.coords.shape[1]
+        axes = {name: np.arange(length) for name, length in lengths.items()}
+        attributes = {
+            "job": job,
+            "model_source": source,
+            "observables/names": dict(self.observables),
+            "restart/probe": probe,
+        }
+        return Layout(
+            "run", {"t": self.t, **axes, "particles/particle": self.particles}, variables, attributes
+        )
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """What an existing result file says of the run that wrote it."""
+
+    finished: bool
+    job: dict[str, Any]
+    probe: dict[str, Any]
+    step: np.ndarray
+    kept: np.ndarray
+    paths: int
+    complete_rows: int
+    checkpoint_step: int
+    places: dict[str, Place]  # empty once finished: such a file may have been repacked
+
+    @classmethod
+    def read(cls, path: Path) -> "Earlier":
+        with opened(path, "run") as file:
+            finished = file["status"][()] == b"finished"
+            names: list[str] = []
+            file.visit(names.append)
+            writable = (n for n in names if isinstance(file[n], h5py.Dataset) and not file[n].is_scale)
+            return cls(
+                finished=finished,
+                job=json.loads(file.attrs["job"]),
+                probe=json.loads(file["restart"].attrs["probe"]),
+                step=file["step"][...],
+                kept=file["particles/row"][...],
+                paths=len(file["path"]),
+                complete_rows=int(np.append(file["complete"][...], 0).argmin()),
+                checkpoint_step=int(file[CHECKPOINT_STEP][()]),
+                places={} if finished else places_in(file, writable),
+            )
+
+
+class RunFile:
+    """The root's handle on a result file. A row's data is on disk before the row is marked complete."""
+
+    def __init__(self, raw: RawFile, rows: int = 0) -> None:
+        """`rows` are complete already."""
+        self.raw = raw
+        self._written = self._complete = rows
+        self._began = time.monotonic()
+        self._syncing = 0.0
+
+    def rewind(self, contents: Contents) -> None:
+        """Take back the rows after those that are to stay, so that the file holds one history."""
+        later = range(self._complete, len(contents.t))
+        self.raw.fill("complete", 0, later)
+        self.raw.set_status("running")
+        for name, variable in contents.row_variables().items():
+            if variable.value is not None:
+                self.raw.fill(name, variable.value, later)
+
+    def append(self, values: Mapping[str, Any]) -> None:
+        """Write the next row. Any particles that it keeps must be on disk already."""
+        for name, value in values.items():
+            self.raw.write(name, value, self._written)
+        self._written += 1
+        self.keep_up()
+
+    def keep_up(self) -> None:
+        """Mark the rows written so far complete, unless syncing has had more than its share of time."""
+        now = time.monotonic()
+        if self._syncing <= _SYNC_SECONDS + _SYNC_SHARE * (now - self._began):
+            self._mark_complete()
+            self._syncing += time.monotonic() - now
+
+    def flush(self) -> None:
+        """Put every row and its mark on disk."""
+        self._mark_complete()
+        self.raw.sync()
+
+    def note_checkpoint(self, step: int) -> None:
+        self.raw.write(CHECKPOINT_STEP, step)
+        self.raw.sync()
+
+    def _mark_complete(self) -> None:
+        if self._complete < self._written:
+            self.raw.check_in_place()
+            self.raw.beat()
+            self.raw.sync()
+            self.raw.fill("complete", 1, range(self._complete, self._written))
+            self._complete = self._written
