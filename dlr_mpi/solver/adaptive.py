@@ -19,6 +19,7 @@ ROUNDING = 1e-10  # of |X|: no error under this counts, so a run with no spread 
 _AIM = 0.5  # g over the tolerance; the rest is for the pilots' and scouts' sampling error
 _HORIZON = 0.5  # of the run: the time over which unused budget is handed out
 _LEAST_RATE = 0.05  # of g² a run: always allowed, since no rank undoes an error already made
+_UNKNOWN = 0.01  # of g²: a smaller e² does not tell how errors decay
 _DROP = 0.1  # of the unused budget may go on dropping one mode
 _SLACK = 0.6  # of the allowance: a drop must leave room, or the mode would come straight back
 
@@ -39,66 +40,64 @@ class RankControl:
         self, outlook: Outlook, drift: np.ndarray, kick: np.ndarray, solve: Implicit
     ) -> np.ndarray | None:
         """New modes for the coming step, or None to keep them. `drift` and `kick` move the pilots on."""
-        goal, error, allowance = self._budget(outlook, drift, kick, solve)
-        self.pilots = solve(self.pilots + drift + kick)
+        lost = outlook.missed()
+        goal, error, allowance = self._budget(outlook, lost[0], drift, kick, solve)
         rank, most = len(outlook.U), self._adaptive.max
-        self.unmet = rank == most < outlook.U.shape[1] and not error <= goal / _AIM**2
+        self.unmet = rank == most < outlook.U.shape[1] and error > goal / _AIM**2
         if allowance == 0:
             return None
+        # A residual r of the drift may line up with the error, and add r² + 2 e r to e²; a leak of noise can't.
+        e = math.sqrt(min(error, goal))
+        most_residual = allowance / (math.sqrt(e * e + allowance) + e)
 
-        def cost(rows: np.ndarray | None = None) -> np.ndarray:
-            """What is missed, in units of the allowance. A residual r of the drift adds up to 2 g r to e²."""
-            residual, leak = outlook.missed(rows)
-            return np.hstack([residual * (2 * math.sqrt(goal) / allowance), leak / math.sqrt(allowance)])
+        def cost(residual: np.ndarray, leak: np.ndarray) -> float:
+            return square(residual) / most_residual**2 + square(leak) / allowance
 
-        missed = cost()
-        if square(missed) > 1:
-            if rank == most:
-                return None
-            squares, directions = leading(missed)
+        now = cost(*lost)
+        if now > 1 and rank < most:
+            squares, directions = leading(np.hstack([lost[0] / most_residual, lost[1] / math.sqrt(allowance)]))
             more = int((np.cumsum(squares[::-1]) > 1).sum())
             return orthonormalise(np.vstack([outlook.U, directions[: min(more, most - rank)]]))[0]
-
-        if square(missed) > _SLACK:
+        if now > _SLACK:
             return None
         rows, held = outlook.axes
         kept = rank
         while (
             kept > 1
             and held[kept - 1 :].sum() <= _DROP * (goal - error)
-            and square(cost(rows[: kept - 1])) <= _SLACK
+            and cost(*outlook.missed(rows[: kept - 1])) <= _SLACK
         ):
             kept -= 1
         return rows[:kept] @ outlook.U if kept < rank else None
 
     def _budget(
-        self, outlook: Outlook, drift: np.ndarray, kick: np.ndarray, solve: Implicit
+        self, outlook: Outlook, residual: np.ndarray, drift: np.ndarray, kick: np.ndarray, solve: Implicit
     ) -> tuple[float, float, float]:
-        """g², e², and what the coming step may add to e²."""
-        twins, count = outlook.X[:, self.chosen], self.pilots.shape[1]
-        moved = solve(np.hstack([twins + outlook.drift[:, self.chosen], self.pilots + drift]))
+        """g², e², and what the coming step may add to e². Moves the pilots on."""
+        chosen, pilots, count = self.chosen, self.pilots, self.pilots.shape[1]
+        twins, residual = outlook.X[:, chosen], residual[:, chosen]
+        columns = [twins + outlook.drift[:, chosen], pilots + drift, kick, residual]
+        moved_twins, moved, kicked, damped = np.hsplit(solve(np.hstack(columns)), 4)
+        self.pilots = moved + kicked
+
         variance, before = _variance(outlook.Y), _variance(twins)
-        shrink = min(_variance(moved[:, :count]) / before, 4.0) if before else 1.0
-        goal, next_goal = (
-            self._goal(v, outlook.size) for v in (variance, variance * shrink + square(outlook.noise))
-        )
+        shrink = min(_variance(moved_twins) / before, 4.0) if before else 1.0
+        goal = self._goal(variance, outlook.size)
+        next_goal = self._goal(variance * shrink + square(outlook.noise), outlook.size)
         if next_goal == 0:
             return 0.0, 0.0, 0.0
-
-        error = square(self.pilots - twins) / count
-        next_error = (
-            square(moved[:, count:] - moved[:, :count]) + square(kick - outlook.kick[:, self.chosen])
-        ) / count
+        part = outlook.dt / self._span
+        error = square(pilots - twins) / count
+        next_error = (square(moved - moved_twins) + square(kick - outlook.kick[:, chosen])) / count
         if not math.isfinite(next_error):  # full order has blown up, and can tell nothing more
-            return next_goal, math.inf, _LEAST_RATE * next_goal * outlook.dt / self._span
-        # An error far under the goal says little of how a larger one would fare.
-        damping = (error - next_error) / (error + 0.01 * next_goal)
-        allowance = (
-            next_goal - (1 - damping) * goal + (goal - error) * min(outlook.dt / (_HORIZON * self._span), 1.0)
-        )
-        return next_goal, error, max(allowance, _LEAST_RATE * next_goal * outlook.dt / self._span)
+            return next_goal, math.inf, _LEAST_RATE * next_goal * part
+        # An error far under the goal says little of how a larger one would fare. Until there is one, take
+        # it to decay as the spread does, or as the implicit step damps what is being missed.
+        guess = min(shrink, 1.0, square(damped) / square(residual) if residual.any() else 1.0)
+        decay = (next_error + _UNKNOWN * next_goal * guess) / (error + _UNKNOWN * next_goal)
+        allowance = next_goal - decay * goal + (goal - error) * min(part / _HORIZON, 1.0)
+        return next_goal, error, max(allowance, _LEAST_RATE * next_goal * part)
 
     def _goal(self, variance: float, size: float) -> float:
-        return (
-            _AIM * (self._adaptive.tolerance * math.sqrt(variance) + self._adaptive.atol + ROUNDING * size)
-        ) ** 2
+        adaptive = self._adaptive
+        return (_AIM * (adaptive.tolerance * math.sqrt(variance) + adaptive.atol + ROUNDING * size)) ** 2

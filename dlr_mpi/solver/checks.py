@@ -25,7 +25,7 @@ def set_up_process() -> None:
         threadpool_limits(1, user_api="blas")
     # Once it has freed a block this large, glibc keeps smaller ones rather than giving them back to the
     # system. Otherwise every temporary array in a model's function would be paged in anew for each tile.
-    np.empty(2**22 - 2**12)
+    np.empty(2**21)
 
 
 def check(

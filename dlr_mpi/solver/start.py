@@ -36,7 +36,7 @@ def fit(
     length = dim if to_frame is None else len(to_frame)
 
     def tiles() -> Iterator[np.ndarray]:
-        for piece in pieces(particles, max(tile_width(length), min(4 * length, 2**21 // length))):
+        for piece in pieces(particles, tile_width(length) * 4):
             tile = initial._coefficients(settings.seed, stream, piece)
             tile = tile if to_frame is None else to_frame @ tile
             if np.abs(tile).max() > _LARGEST:
