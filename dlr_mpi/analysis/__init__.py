@@ -1,0 +1,1 @@
+"""Convergence studies, and looking at results: summaries, tables, plots and export."""
