@@ -1,0 +1,1 @@
+"""A simulation from start to end: the loop, saving, stopping and resuming."""

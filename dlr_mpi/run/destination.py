@@ -1,0 +1,166 @@
+"""What a run will do with its output file: write a new one, resume it, or refuse."""
+
+import dataclasses
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dlr_mpi.errors import InputError
+from dlr_mpi.problem import checks
+from dlr_mpi.run import identity
+from dlr_mpi.run.output import Output, schedule
+from dlr_mpi.run.setup import Setup
+from dlr_mpi.storage.checkpoint import Checkpoint
+from dlr_mpi.storage.disk import writable_path
+from dlr_mpi.storage.layout import Layout
+from dlr_mpi.storage.lock import refuse_if_locked
+from dlr_mpi.storage.raw import Place
+from dlr_mpi.storage.run_file import NO_CHECKPOINT, PARTICLES, Contents, Earlier
+
+_START_OVER = "to start over, run with --overwrite (overwrite=True) and without --resume"
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The outcome of looking at the disk, as far as every process needs it."""
+
+    steps: np.ndarray  # of the rows
+    kept: np.ndarray
+    particles: Place | None  # where they are written
+    file_bytes: int
+    resumes: bool = False  # goes on in the existing file
+    finished: bool = False
+    checkpoint_step: int | None = None
+
+
+class Destination:
+    """A run's output, and what is there already. It is for the root alone, and changes nothing on disk."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        output: Output,
+        resume: bool,
+        model: Mapping[str, Any] | None = None,
+        source: str | None = None,
+    ) -> None:
+        self._setup, self._output, self._resume, self._source = setup, output, resume, source
+        self.path = writable_path(output.file)
+        if setup.start and setup.start.path == self.path:
+            raise InputError(f"output.file and solver.start are both {self.path}; write to another file")
+        self.checkpoint = Checkpoint(self.path)
+        job = {
+            "model": {**(model or {}), "dim": setup.sde.dim},
+            "solver": setup.solver_table(),
+            "output": dataclasses.asdict(output),
+        }
+        if job["output"]["checkpoint_minutes"] == np.inf:  # JSON has no infinity
+            job["output"]["checkpoint_minutes"] = None
+        self.job = json.loads(json.dumps(job, default=str))
+        self.probe = setup.probe()
+        self.earlier: Earlier | None = None
+        self.contents: Contents
+        self.layout: Layout
+        refuse_if_locked(self.path)
+
+    def survey(self, steps_done: int) -> Survey:
+        """Look at the disk, for a simulation that has taken `steps_done` steps."""
+        exists = os.path.exists(self.path)
+        if exists and self._resume:
+            return self._survey_earlier()
+        if exists and not self._output.overwrite:
+            raise InputError(
+                f"output.file {self.path} exists; go on with it by --resume (resume=True), replace it by "
+                "--overwrite (overwrite=True), or choose another name"
+            )
+        self.earlier = None
+        self.contents = contents = self._contents(steps_done)
+        self.layout = contents.layout(self.job, self.probe, self._source)
+        self.layout.check_room(self.path)
+        return Survey(contents.step, contents.kept, self.layout.places[PARTICLES], self.layout.size)
+
+    def _survey_earlier(self) -> Survey:
+        self.earlier = earlier = Earlier.read(self.path)
+        if changes := self._changes(earlier.job, earlier.probe) or self._changed_rows(earlier):
+            raise InputError(
+                f"cannot resume {self.path}: {'; '.join(changes)}. Undo that, or write to another file; "
+                f"{_START_OVER}"
+            )
+        return Survey(
+            earlier.step,
+            earlier.kept,
+            earlier.places.get(PARTICLES),
+            self.path.stat().st_size,
+            resumes=True,
+            finished=earlier.finished,
+            checkpoint_step=None if earlier.finished else self._checkpoint_step(earlier),
+        )
+
+    def _changes(self, job: Mapping[str, Any], probe: Mapping[str, Any]) -> list[str]:
+        def compared(tables: Mapping[str, Any]) -> dict[str, Any]:
+            # A start may have been moved; the probe tells whether it is the same.
+            return {"model": tables["model"], "solver": {**tables["solver"], "start": None}}
+
+        return identity.changes(compared(job), compared(self.job), probe, self.probe)
+
+    def _changed_rows(self, earlier: Earlier) -> list[str]:
+        self.contents = contents = self._contents(int(earlier.step[0]))
+        if (
+            np.array_equal(contents.step, earlier.step)
+            and np.array_equal(contents.kept, earlier.kept)
+            and contents.paths == earlier.paths
+        ):
+            return []
+        old, new = (
+            {"output": {key: job["output"][key] for key in ("every", "at", "keep", "paths")}}
+            for job in (earlier.job, self.job)
+        )
+        return identity.changes(old, new, {}, {}) or ["the times of its rows differ"]
+
+    def _checkpoint_step(self, earlier: Earlier) -> int | None:
+        """The step to go on from, or None to begin again."""
+        try:
+            if not os.path.exists(self.checkpoint.path):
+                raise InputError(f"{self.checkpoint.path} is gone; put it back")
+            label = self.checkpoint.label()
+            rows = np.searchsorted(earlier.step, label.step, side="right")
+            if rows > earlier.complete_rows or self._changes(label.job, label.probe):
+                raise InputError(
+                    f"{self.checkpoint.path} belongs to another run, or to a later copy of this file; "
+                    "put the right one back"
+                )
+            return label.step
+        except InputError as error:
+            if earlier.checkpoint_step == NO_CHECKPOINT:
+                return None
+            t = self._setup.settings.grid.time(earlier.checkpoint_step)
+            raise InputError(
+                f"cannot resume {self.path} from its checkpoint at t = {t:g}: {error}; or, {_START_OVER}"
+            ) from None
+
+    def _contents(self, first: int) -> Contents:
+        sde, settings = self._setup.sde, self._setup.settings
+        steps, kept = schedule(self._output, settings, first)
+        return Contents(
+            t=np.fromiter(map(settings.grid.time, steps.tolist()), float, len(steps)),
+            step=steps,
+            kept=kept,
+            dim=sde.dim,
+            modes=settings.max_rank,
+            particles=settings.particles,
+            paths=min(self._output.paths, settings.particles),
+            coords=sde.coords,
+            observables=self._setup.observables,
+        )
+
+
+def check_arguments(output: Any, resume: Any) -> None:
+    """Refuse what cannot be the arguments of `Simulation.run`."""
+    if output is not None and not isinstance(output, Output):
+        raise checks.refuse("output", output, 'pass an Output, as in run(Output("run.h5"))')
+    if checks.flag("resume", resume) and output is None:
+        raise InputError("resume is True, but there is no output to resume from; pass the run's Output too")

@@ -1,0 +1,38 @@
+"""The end of a run that had finished before it was resumed, as its file holds it."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dlr_mpi.errors import InputError
+from dlr_mpi.parallel.team import Team
+from dlr_mpi.run.continuation import Kept
+from dlr_mpi.storage.layout import opened
+
+
+class Finished:
+    """Answers in an engine's place, so that a script reports the same whether or not it had to step."""
+
+    def __init__(self, path: Path, team: Team, particles: int) -> None:
+        """Collective."""
+
+        def last_row() -> dict[str, np.ndarray]:
+            with opened(path, "run") as file:
+                return {
+                    name: file[name][-1] for name in ("step", "t", "rank", "U", "mean", "variance", "error")
+                }
+
+        row = team.on_root(last_row)
+        self._path, self._local = path, team.share(particles)
+        self.steps_done, self.t, self.rank = int(row["step"]), float(row["t"]), int(row["rank"])
+        self.U = row["U"][: self.rank]
+        self.mean, self.variance, self.error = row["mean"], row["variance"], float(row["error"])
+
+    def Y(self) -> np.ndarray:
+        kept = Kept.last_in(self._path)
+        if kept is None or not kept.is_last_row:
+            raise InputError(
+                f"Y is not known: the run had finished already, and {self._path} does not hold its last "
+                'particles; run it again with output.keep = "final"'
+            )
+        return kept.Y(self._local)

@@ -1,0 +1,65 @@
+"""Telling whether a run is the same as the one that wrote a file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dlr_mpi.problem import checks
+from dlr_mpi.problem.probe import fingerprint
+from dlr_mpi.problem.sde import SDE
+from dlr_mpi.problem.settings import SolverSettings
+
+# Another node or library may round a model's values differently.
+_TOLERANCE = 1e-9
+
+
+def probe(sde: SDE, settings: SolverSettings) -> dict[str, Any]:
+    """The model's values on a fixed probe, part by part, in types that JSON has."""
+    return {part: np.ravel(values).tolist() for part, values in fingerprint(sde, settings).items()}
+
+
+def changes(
+    old_settings: Mapping[str, Mapping[str, Any]],
+    new_settings: Mapping[str, Mapping[str, Any]],
+    old_probe: Mapping[str, Any],
+    new_probe: Mapping[str, Any],
+) -> list[str]:
+    """What differs between two runs, a phrase each. Settings are tables of keys, as JSON gives them back.
+
+    The probe judges the model. So its name may change, and a default may be spelt out.
+    """
+    found = []
+    for table, new in new_settings.items():
+        old = old_settings.get(table, {})
+        for key in {**old, **new}:
+            if table == "model" and (key == "name" or key not in old or key not in new):
+                continue
+            if repr(_plain(old.get(key))) != repr(_plain(new.get(key))):
+                found.append(f"{table}.{key} was {_shown(old.get(key))} and is now {_shown(new.get(key))}")
+    if any(change.startswith("solver.") for change in found):
+        return found  # the probe depends on the settings, so it would only add noise
+    for part in {**old_probe, **new_probe}:
+        if part not in old_probe or part not in new_probe:
+            found.append(f"the model's {part} is {'new' if part in new_probe else 'gone'}")
+        elif not _agree(np.array(old_probe[part], float), np.array(new_probe[part], float)):
+            found.append(f"the model's {part} gives other values")
+    return found
+
+
+def _plain(value: Any) -> Any:
+    """`value`, spelt in one way: 25.0 is 25, and the order of keys does not count."""
+    if isinstance(value, Mapping):
+        return sorted((key, _plain(item)) for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _shown(value: Any) -> str:
+    return "not set" if value is None else checks.shown(value)
+
+
+def _agree(old: np.ndarray, new: np.ndarray) -> bool:
+    scale = np.abs(old[np.isfinite(old)]).max(initial=0.0)
+    return old.shape == new.shape and np.allclose(old, new, rtol=0, atol=_TOLERANCE * scale, equal_nan=True)

@@ -1,0 +1,203 @@
+"""The loop over steps, and every way out of it."""
+
+import contextlib
+import logging
+import math
+import sys
+from collections.abc import Callable, Generator
+
+from dlr_mpi.errors import InputError, RunError, Stopped
+from dlr_mpi.parallel.team import describe
+from dlr_mpi.run import failing, signals
+from dlr_mpi.run.finished import Finished
+from dlr_mpi.run.recorder import Recorder
+from dlr_mpi.run.setup import Setup
+from dlr_mpi.run.watch import DISK_FAILED, SIGNALLED, STOP, Watch
+from dlr_mpi.solver.engine import Engine
+from dlr_mpi.solver.statistics import Flag, Statistics
+
+log = logging.getLogger("dlr_mpi")
+
+Progress = Callable[[int, int, float], None]
+
+
+class Runner:
+    """Carries an engine from its start, or a checkpoint, to the end. Methods are collective."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.team = setup.team
+        self.finished: Finished | None = None
+        self.warned = Flag(0)
+        self.last_row: Statistics | None = None
+        self._engine: Engine | None = None
+        self._failure: str | None = None
+
+    @property
+    def steps_done(self) -> int:
+        """Not collective."""
+        state = self.finished or self._engine
+        return state.steps_done if state else 0
+
+    def engine(self) -> Engine:
+        """The engine, started if need be. It is collective only then."""
+        if self._failure:
+            raise RunError(f"make a new simulation, or resume, because a step failed: {self._failure}")
+        if self._engine is None:
+            self._engine = engine = self.setup.engine()
+            self._say(
+                "The start, at rank %d, leaves out %.3g of the initial samples (root mean square).",
+                engine.rank,
+                engine.left_out,
+            )
+        return self._engine
+
+    def step(self, votes: int = 0) -> int:
+        engine = self.engine()
+        try:
+            return engine.step(votes)
+        except BaseException as error:
+            self._failure = str(error) or type(error).__name__
+            raise
+
+    def statistics(self, observables: bool = False) -> Statistics:
+        """The engine's statistics. Each kind of warning among them is logged the first time."""
+        statistics = self.engine().statistics(observables)
+        for flag, message in statistics.warnings.items():
+            if flag not in self.warned and self.team.is_root:
+                log.warning("%s", message)
+            self.warned |= flag
+        return statistics
+
+    def steps(
+        self,
+        recorder: Recorder | None,
+        deadline: float = math.inf,
+        progress: Progress | None = None,
+        roll_call: failing.RollCall | None = None,
+    ) -> Generator[float, None, None]:
+        """Yield the time after each step. A loop that may be left early needs a `roll_call`."""
+        failing.on_script_failure(None)
+        with signals.catching(), contextlib.ExitStack() as cleanup:
+            if recorder:
+                cleanup.callback(recorder.release)
+                self._prepare(recorder)
+            if self.finished or (recorder and recorder.survey.finished):
+                return
+            self.engine()
+            try:
+                if recorder:
+                    recorder.begin()
+                    failing.on_script_failure(recorder.failure_marker())
+                yield from self._advance(recorder, deadline, progress)
+            except GeneratorExit:
+                self._leave(recorder, roll_call)
+                raise
+            except BaseException as error:
+                self._end_early(recorder, error)
+                raise
+
+    def _advance(
+        self, recorder: Recorder | None, deadline: float, progress: Progress | None
+    ) -> Generator[float, None, None]:
+        engine, last = self.engine(), self.setup.settings.grid.steps
+
+        def report() -> None:
+            if progress and self.team.is_root:
+                progress(engine.steps_done, last, engine.t)
+
+        watch = Watch(self.team.is_root, recorder, deadline, report)
+        next_row = recorder.next_step if recorder else last
+        if engine.steps_done == next_row:
+            next_row = self._save(recorder)
+        while engine.steps_done < last:
+            votes = self.step(watch.votes())
+            if votes & DISK_FAILED:
+                self.team.raise_first(watch.error)
+            if engine.steps_done == next_row:
+                next_row = self._save(recorder)
+            if engine.steps_done == last:
+                report()
+                votes = 0
+            elif votes and recorder:
+                recorder.save_checkpoint(engine)
+                watch.checkpointed()
+            yield engine.t
+            if votes & STOP:
+                raise Stopped(self._why_stopped(votes, recorder))
+
+    def _save(self, recorder: Recorder | None) -> int:
+        """Save a row, and return the step of the next. A run with no file still gets its warnings."""
+        self.last_row = self.statistics(observables=recorder is not None)
+        if recorder is None:
+            return -1
+        recorder.save_row(self.engine(), self.last_row)
+        if recorder.next_step < 0:
+            recorder.finish()
+            failing.on_script_failure(None)
+        return recorder.next_step
+
+    def _prepare(self, recorder: Recorder) -> None:
+        """Bring the engine to where the file goes on from."""
+        self.finished = None
+        recorder.claim(self.steps_done)
+        survey, settings = recorder.survey, self.setup.settings
+        if survey.finished:
+            self._say("%s is finished already, so there is nothing to do.", recorder.path)
+            if self._failure or self.steps_done < settings.grid.steps:
+                self._engine = self._failure = None
+                self.finished = Finished(recorder.path, self.team, settings.particles)
+        elif survey.checkpoint_step is not None:
+            t = settings.grid.time(survey.checkpoint_step)
+            self._say("Resuming %s from its checkpoint at t = %g.", recorder.path, t)
+            self._engine = self._failure = None  # frees Y before it is read again
+            self._engine = self.setup.engine(recorder.restore())
+        elif survey.resumes:
+            self._say("%s has no checkpoint, so its run begins again.", recorder.path)
+            if self._failure or self.steps_done > survey.steps[0]:
+                self._engine = self._failure = None
+
+    def _leave(self, recorder: Recorder | None, roll_call: failing.RollCall | None) -> None:
+        """The user left the loop, maybe on this process alone: no collective is safe without a roll call."""
+        if self.steps_done == self.setup.settings.grid.steps:
+            return
+        together = roll_call is not None and not sys.is_finalizing() and roll_call.all_here()
+        if recorder is None:
+            return
+        try:
+            if together:
+                recorder.save_checkpoint(self.engine())
+        except RunError as error:  # Python would drop it: nothing can be raised from a loop that was left
+            recorder.leave("failed", str(error))
+            if self.team.is_root:
+                log.warning("No checkpoint was written on leaving steps(): %s", error)
+        recorder.leave("stopped", f"the loop over steps() was left at t = {self.engine().t:g}")
+        if together:
+            self.team.barrier()
+
+    def _end_early(self, recorder: Recorder | None, error: BaseException) -> None:
+        failing.on_script_failure(None)
+        ours = isinstance(error, InputError | RunError | Stopped)
+        if recorder:
+            status = "stopped" if isinstance(error, Stopped | KeyboardInterrupt) else "failed"
+            recorder.leave(status, str(error) if ours else describe(error))
+        if ours:  # all raise these, and a launcher may end the root as soon as another process exits
+            self.team.barrier()
+        if isinstance(error, Stopped):
+            signals.clear()
+
+    def _why_stopped(self, votes: int, recorder: Recorder | None) -> str:
+        cause = "at the time limit"
+        if votes & SIGNALLED:
+            cause = f"by {self.team.fold(signals.received(), lambda a, b: a or b) or 'a signal'}"
+        engine, grid = self.engine(), self.setup.settings.grid
+        message = f"stopped {cause} at t = {engine.t:g}, after {engine.steps_done:,} of {grid.steps:,} steps"
+        return (
+            f"{message}; a checkpoint is written, so go on with --resume (resume=True)"
+            if recorder
+            else message
+        )
+
+    def _say(self, message: str, *values: object) -> None:
+        if self.team.is_root:
+            log.info(message, *values)

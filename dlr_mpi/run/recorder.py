@@ -1,0 +1,210 @@
+"""Saving a run: its rows, its checkpoints, and how it ended."""
+
+import contextlib
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dlr_mpi.errors import RunError
+from dlr_mpi.problem import checks
+from dlr_mpi.run.destination import Destination, Survey
+from dlr_mpi.run.output import Output
+from dlr_mpi.run.setup import Setup
+from dlr_mpi.solver.engine import Engine, Snapshot
+from dlr_mpi.solver.statistics import Statistics
+from dlr_mpi.storage.checkpoint import Checkpoint, Label
+from dlr_mpi.storage.disk import free_bytes
+from dlr_mpi.storage.lock import Lock
+from dlr_mpi.storage.raw import RawFile
+from dlr_mpi.storage.run_file import CHECKPOINT_STEP, NO_CHECKPOINT, PARTICLES, RunFile
+from dlr_mpi.storage.writers import Target, write_columns
+
+log = logging.getLogger("dlr_mpi")
+
+_COUNTED = "regularised_steps_in_rows"
+
+
+class Recorder:
+    """One run's result file and checkpoint. Methods are collective unless they say otherwise.
+
+    Making one checks the output and changes nothing. Then come `claim`, `restore` if there is a
+    checkpoint, `begin`, the rows, and `finish` or `leave`; and always `release`.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        output: Output,
+        resume: bool,
+        steps_done: int = 0,
+        model: Mapping[str, Any] | None = None,
+        source: str | None = None,
+    ) -> None:
+        self.output = output
+        self._setup, self._team = setup, setup.team
+        self._destination: Destination  # the root's alone, as are the lock and the file
+        self._lock: Lock | None = None
+        self._file: RunFile | None = None
+        self._row = 0
+        self._counted = 0
+        self._checkpointed: int | None = None
+
+        def look() -> tuple[Any, Survey]:
+            self._destination = Destination(setup, output, resume, model, source)
+            return self._destination.path, self._destination.survey(steps_done)
+
+        self.path, self.survey = self._team.on_root(look)
+        self._checkpoint = Checkpoint(self.path)
+
+    @property
+    def next_step(self) -> int:
+        """The step of the next row, or -1 after the last. Not collective."""
+        return int(self.survey.steps[self._row]) if self._row < len(self.survey.steps) else -1
+
+    @property
+    def checkpoint_bytes(self) -> int:
+        """About the largest that a checkpoint gets. Not collective."""
+        settings, dim = self._setup.settings, self._setup.sde.dim
+        shadows = min(settings.shadows, settings.particles)
+        return 8 * (settings.max_rank * (settings.particles + dim) + shadows * dim) + 20_000
+
+    def claim(self, steps_done: int) -> None:
+        """Take the lock, and look again now that no other job can change the file."""
+
+        def lock_and_look() -> Survey:
+            self._lock = Lock(self.path)
+            survey = self._destination.survey(steps_done)
+            if survey.finished:  # a kill may have come between the last row and this
+                self._checkpoint.remove()
+            return survey
+
+        self.survey = self._team.on_root(lock_and_look)
+
+    def restore(self) -> Snapshot:
+        shared, Y = self._checkpoint.read(self._team)
+        self._counted = int(shared.pop(_COUNTED))
+        self._checkpointed = self.survey.checkpoint_step
+        return Snapshot(shared, Y)
+
+    def begin(self) -> None:
+        """Create the file, or take the existing one back to the checkpoint."""
+        step = self._checkpointed
+        self._row = 0 if step is None else int(np.searchsorted(self.survey.steps, step, side="right"))
+
+        def open_file() -> None:
+            destination = self._destination
+            if destination.earlier:
+                self._file = RunFile(RawFile(self.path, destination.earlier.places), self._row)
+                self._file.note_checkpoint(NO_CHECKPOINT if step is None else step)
+                self._file.rewind(destination.contents)
+            else:
+                self._file = RunFile(destination.layout.create(self.path))
+            if step is None:
+                self._checkpoint.remove()
+                self._warn_of_room()
+
+        self._team.on_root(open_file)
+
+    def save_row(self, engine: Engine, statistics: Statistics) -> None:
+        paths = min(self.output.paths, self._setup.settings.particles)
+        values = {
+            "rank": engine.rank,
+            "error": statistics.error,
+            "regularised_steps": engine.regularised_steps - self._counted,
+            "flags": sum(statistics.warnings),
+            "mean": statistics.mean,
+            "variance": statistics.variance,
+            "U": engine.U,
+            "gramian": statistics.gramian,
+            "y_covariance": statistics.y_covariance,
+        }
+        if paths:
+            values["paths"] = engine.first_particles(paths)
+        for name, (mean, stderr) in statistics.observables.items():
+            values[f"observables/{name}/mean"], values[f"observables/{name}/stderr"] = mean, stderr
+        kept, place = self.survey.kept, self.survey.particles
+        index = int(np.searchsorted(kept, self._row))
+        if place and index < len(kept) and kept[index] == self._row:
+            # A fresh file has zeros in the unused modes; a resumed one may have an earlier attempt's.
+            modes = place.shape[1] if self.survey.resumes else engine.rank
+            write_columns(self._team, Target(self.path, PARTICLES, place), (index,), modes, engine.Y)
+        self._on_file(lambda file: file.append(values))
+        self._row += 1
+        self._counted = engine.regularised_steps
+        engine.clear_warnings()
+
+    def save_checkpoint(self, engine: Engine) -> None:
+        step = engine.steps_done
+        if step == self._checkpointed:
+            return
+        self._on_file(RunFile.flush)
+        job, probe = (self._destination.job, self._destination.probe) if self._team.is_root else ({}, {})
+        snapshot = engine.snapshot()
+        shared = {**snapshot.shared, _COUNTED: np.array(self._counted)}
+        self._checkpoint.write(
+            self._team, Label(step, self._setup.settings.particles, job, probe), shared, snapshot.Y
+        )
+        self._on_file(lambda file: file.note_checkpoint(step))
+        self._checkpointed = step
+
+    def beat(self) -> None:
+        """Show that the job is alive. Not collective; a failure is the root's alone."""
+        if self._file:
+            self._file.raw.beat()
+            self._file.keep_up()
+
+    def finish(self) -> None:
+        def close_file(file: RunFile) -> None:
+            file.flush()
+            file.raw.set_status("finished")
+            file.raw.write(CHECKPOINT_STEP, NO_CHECKPOINT)
+            self._checkpoint.remove()
+            self.release()
+
+        self._on_file(close_file)
+
+    def leave(self, status: str, message: str) -> None:
+        """Record an early end, as far as the disk allows, and let go of the file. Not collective."""
+        if self._file:
+            with contextlib.suppress(RunError):
+                self._file.flush()
+            with contextlib.suppress(RunError):
+                self._file.raw.set_status(status, message)
+        self.release()
+
+    def failure_marker(self) -> Callable[[str], None]:
+        """A function with which any one process can mark the run failed, after `release` too."""
+        path = self.path
+        names = ("status", "message", "heartbeat")
+        places = self._team.broadcast(self._file and {name: self._file.raw.places[name] for name in names})
+
+        def mark_failed(message: str) -> None:
+            with contextlib.suppress(RunError, OSError, ValueError), RawFile(path, places or {}) as raw:
+                if raw.status() in ("running", "stopped"):
+                    raw.set_status("failed", message)
+
+        return mark_failed
+
+    def release(self) -> None:
+        """Not collective."""
+        if self._file:
+            self._file.raw.close()
+        if self._lock:
+            self._lock.release()
+        self._file = self._lock = None
+
+    def _on_file(self, work: Callable[[RunFile], None]) -> None:
+        self._team.on_root(lambda: self._file and work(self._file))
+
+    def _warn_of_room(self) -> None:
+        needed, free = 2 * self.checkpoint_bytes, free_bytes(self.path)
+        if needed > free:
+            log.warning(
+                "Replacing a checkpoint needs about %s beside %s, and the disk has %s free. "
+                "Make room, or the run may fail at a checkpoint.",
+                checks.size(needed),
+                self.path,
+                checks.size(free),
+            )

@@ -1,0 +1,100 @@
+"""A model and the solver's arguments, checked together and ready to make an engine."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dlr_mpi.errors import InputError
+from dlr_mpi.parallel.team import Team
+from dlr_mpi.problem import checks
+from dlr_mpi.problem.initial import Stored
+from dlr_mpi.problem.sde import SDE
+from dlr_mpi.problem.settings import SolverSettings
+from dlr_mpi.run import identity
+from dlr_mpi.run.continuation import Kept, find_start, settings_after
+from dlr_mpi.run.failing import guard_script
+from dlr_mpi.run.resources import check_memory
+from dlr_mpi.solver.engine import Engine, Snapshot, check
+
+log = logging.getLogger("dlr_mpi")
+
+_PROBED_PARTICLES = 4
+
+
+class Setup:
+    """Every check that is quick. Making one is collective."""
+
+    def __init__(self, sde: SDE, arguments: Mapping[str, Any]) -> None:
+        """`arguments` are the keywords of `Simulation`."""
+        arguments = dict(arguments)
+        self.team = team = Team.of(arguments.pop("comm", None))
+        guard_script(team)
+        self.sde = sde
+        self.increments = arguments.pop("increments", None)
+        start = arguments.pop("start", None)
+        self.start: Kept | None = None if start is None else team.on_root(lambda: find_start(start))
+        with team.together():
+            if not isinstance(sde, SDE):
+                raise checks.refuse("sde", sde, "pass a dlr_mpi.SDE, such as dlr_mpi.models.sadr()")
+            if self.start:
+                self.settings = settings_after(self.start, arguments, sde.dim)
+            else:
+                self.settings = checks.build("solver", arguments, SolverSettings)
+            self.settings.check_against(sde.dim)
+        self._check_agreement()
+        check_memory(self.settings, sde.dim, team)
+        self.observables = check(sde, self.settings, team, self.increments)
+        # Streams count the continuations, so none replays the noise of a run before it.
+        self.stream = self.start.stream + 1 if self.start else 0
+        if self.start and not self.start.is_last_row and team.is_root:
+            log.warning(
+                "The last particles in %s are from t = %g, before that run's end; going on from there.",
+                self.start.path,
+                self.start.t,
+            )
+
+    def engine(self, snapshot: Snapshot | None = None, settings: SolverSettings | None = None) -> Engine:
+        """Make the start, which may take long, or restore `snapshot`. Collective."""
+        start = self.start
+        return Engine(
+            self.sde,
+            settings or self.settings,
+            self.team,
+            stream=self.stream,
+            increments=self.increments,
+            initial=start and Stored(start.U.T, start.Y, start.particles),
+            snapshot=snapshot,
+        )
+
+    def solver_table(self) -> dict[str, Any]:
+        """The solver's settings as a file records them."""
+        return {
+            **self.settings.as_dict(),
+            "start": self.start and str(self.start.path),
+            "stream": self.stream,
+            "increments": self.increments is not None,
+        }
+
+    def probe(self) -> dict[str, Any]:
+        """The values that tell this model, start and increments from any other."""
+        probe = identity.probe(self.sde, self.settings)
+        few = slice(0, min(_PROBED_PARTICLES, self.settings.particles))
+        if self.start:
+            X = self.start.U.T @ self.start.Y(few)
+            probe["start"] = X[:: max(len(X) // 64, 1)].ravel().tolist()
+        if self.increments is not None:
+            probe["increments"] = np.ravel(np.asarray(self.increments(0, few), dtype=float))[:256].tolist()
+        return probe
+
+    def _check_agreement(self) -> None:
+        mine = {"model": {"dim": self.sde.dim}, "solver": self.settings.as_dict()}
+        first = self.team.broadcast(mine)
+        with self.team.together():
+            if mine != first:
+                raise InputError(
+                    f"process {self.team.index} has other settings than process 0 "
+                    f"({'; '.join(identity.changes(first, mine, {}, {}))}). They share one ensemble, so give "
+                    "all the same; for separate runs, give each its own comm"
+                )

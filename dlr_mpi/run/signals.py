@@ -1,0 +1,51 @@
+"""Signals that ask a run to stop. They only leave a note, which the loop reads between steps."""
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Iterator
+
+# A launcher may pass one Ctrl-C on more than once.
+_ECHO_SECONDS = 0.5
+
+# The signals not yet acted on, and when each first came.
+pending: dict[signal.Signals, float] = {}
+
+
+@contextlib.contextmanager
+def catching() -> Iterator[None]:
+    """Within this block, SIGUSR1, SIGTERM and Ctrl-C are noted. A second Ctrl-C interrupts as usual."""
+    before = {}
+    if _in_main_thread():
+        for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
+            if signal.getsignal(number) is not _note:
+                before[number] = signal.signal(number, _note)
+    try:
+        yield
+    finally:
+        if before and _in_main_thread():
+            pending.pop(signal.SIGINT, None)
+            for number, handler in before.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def received() -> str | None:
+    """The name of a signal that this process has not acted on yet."""
+    return next((number.name for number in list(pending)), None)
+
+
+def clear() -> None:
+    """Forget the signals so far, having acted on them."""
+    pending.clear()
+
+
+def _note(number: int, frame: object) -> None:
+    now = time.monotonic()
+    first = pending.setdefault(signal.Signals(number), now)
+    if number == signal.SIGINT and now - first > _ECHO_SECONDS:
+        raise KeyboardInterrupt
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()

@@ -1,0 +1,189 @@
+"""The public face of a run."""
+
+import contextlib
+import logging
+import os
+import weakref
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from dlr_mpi.errors import InputError, Stopped
+from dlr_mpi.problem.sde import SDE
+from dlr_mpi.problem.settings import Adaptive
+from dlr_mpi.run import failing
+from dlr_mpi.run.destination import check_arguments
+from dlr_mpi.run.loop import Runner
+from dlr_mpi.run.output import Output
+from dlr_mpi.run.recorder import Recorder
+from dlr_mpi.run.setup import Setup
+
+log = logging.getLogger("dlr_mpi")
+
+_QUICK_START = 10**7  # entries of X
+
+
+class Simulation:
+    """An ensemble of particles that follow an SDE, held as X = UᵀY and shared out among processes.
+
+    Making one is collective, and so is every method. The attributes are not.
+
+    Parameters
+    ----------
+    sde
+        The equation.
+    rank
+        k, the number of modes, or `Adaptive`.
+    particles
+        M, over all processes.
+    t_end, dt, t_start
+        A uniform time grid, from 0 by default. The last step is shortened if `dt` does not divide the span.
+    times
+        Any increasing time grid, instead of those three.
+    scheme
+        ``"ps-sde"``, ``"em"`` or ``"ps-em"``.
+    alpha, eta, beta
+        Regularisation, off by default. `alpha` and `beta` may be text, such as ``"M^(-1/3)"``.
+    seed
+        Selects the initial samples and the Brownian paths.
+    shadows
+        How many particles are also stepped at full order, to measure the error.
+    increments
+        Your own ΔW: ``increments(step, particles: slice) -> (m, n)``, with steps counted from 0.
+    start
+        A result file. The run goes on from its last kept particles and their time, with fresh noise.
+    comm
+        An mpi4py communicator; all processes by default.
+    """
+
+    def __init__(
+        self,
+        sde: SDE,
+        *,
+        rank: int | Adaptive,
+        particles: int,
+        t_end: float | None = None,
+        dt: float | None = None,
+        t_start: float | None = None,
+        times: Sequence[float] | np.ndarray | None = None,
+        scheme: str = "ps-sde",
+        alpha: float | str | None = None,
+        eta: float | None = None,
+        beta: float | str | None = None,
+        seed: int = 0,
+        shadows: int = 32,
+        increments: Callable[[int, slice], Any] | None = None,
+        start: str | os.PathLike[str] | None = None,
+        comm: Any = None,
+    ) -> None:
+        arguments = {name: value for name, value in locals().items() if name not in ("self", "sde")}
+        self._setup = setup = Setup(sde, arguments)
+        self._runner = Runner(setup)
+        self._loop: Callable[[], Generator | None] = lambda: None
+        self._saving = False
+        # A resume would throw the start away, so a long one waits until it is needed. With several
+        # processes it cannot wait: one of them might read U or Y alone, and the start is collective.
+        if setup.team.size > 1 or sde.dim * setup.settings.particles <= _QUICK_START:
+            self._runner.engine()
+
+    @property
+    def t(self) -> float:
+        """The time reached."""
+        return self._setup.settings.grid.time(self._runner.steps_done)
+
+    @property
+    def U(self) -> np.ndarray:
+        """A copy of the modes, (k, d). Its rows are orthonormal."""
+        return np.array((self._runner.finished or self._runner.engine()).U)
+
+    @property
+    def Y(self) -> np.ndarray:
+        """A copy of this process's coefficients, (k, local particles)."""
+        return (self._runner.finished or self._runner.engine()).Y()
+
+    @property
+    def local(self) -> slice:
+        """This process's particles, as a slice of the ensemble."""
+        return self._setup.team.share(self._setup.settings.particles)
+
+    def mean(self) -> np.ndarray:
+        """The mean of X over all particles, (d,). Collective."""
+        return np.array((self._runner.finished or self._runner.statistics()).mean)
+
+    def variance(self) -> np.ndarray:
+        """The variance of X over all particles, (d,), as NumPy's with ``ddof=0``. Collective."""
+        return np.array((self._runner.finished or self._runner.statistics()).variance)
+
+    def error(self) -> float:
+        """The shadows' root mean square distance from full order, or NaN without shadows. Collective."""
+        return float((self._runner.finished or self._runner.statistics()).error)
+
+    def step(self) -> None:
+        """Take one step, and save nothing. Collective."""
+        runner, last = self._runner, self._setup.settings.grid.steps
+        if self._saving:
+            raise InputError("step() would skip rows of the open loop over steps(); let the loop step")
+        if runner.steps_done == last:
+            raise InputError(f"the simulation has reached its end, t = {self.t!r}; give it a later t_end")
+        runner.step()
+        if runner.steps_done == last:
+            runner.statistics()  # for its warnings
+
+    def run(self, output: Output | None = None, resume: bool = False) -> None:
+        """Step to the end. Collective.
+
+        Parameters
+        ----------
+        output
+            What to save. Without it, nothing is written.
+        resume
+            Go on from the output's checkpoint. With no file or no checkpoint yet, the run begins afresh;
+            if the file is finished, nothing is stepped and the simulation shows its last row.
+
+        Raises
+        ------
+        InputError
+            The output cannot be written or resumed. Nothing was changed.
+        RunError
+            A step or a write failed. Earlier rows and the last checkpoint are intact.
+        Stopped
+            SIGUSR1, SIGTERM or Ctrl-C stopped the run, after a checkpoint.
+        """
+        for _ in self._steps(self._recorder(output, resume), may_leave=False):
+            pass
+
+    def steps(self, output: Output | None = None, resume: bool = False) -> Iterator[float]:
+        """As `run`, but yield the time after each step. Collective.
+
+        If every process leaves the loop at the same step, a checkpoint is written there.
+        """
+        loop = self._steps(self._recorder(output, resume), may_leave=True)
+        self._loop = weakref.ref(loop)
+        failing.close_at_exit(loop)
+        return loop
+
+    def __repr__(self) -> str:
+        return f"<Simulation of {self._setup.settings.particles:,} particles at t = {self.t:g}>"
+
+    def _recorder(self, output: Output | None, resume: bool) -> Recorder | None:
+        with self._setup.team.together():
+            check_arguments(output, resume)
+        if earlier := self._loop():
+            earlier.close()
+        return output and Recorder(self._setup, output, resume, self._runner.steps_done)
+
+    def _steps(self, recorder: Recorder | None, may_leave: bool) -> Generator[float, None, None]:
+        team = self._setup.team
+        with (
+            contextlib.closing(failing.RollCall(team)) if may_leave else contextlib.nullcontext() as roll_call
+        ):
+            self._saving = recorder is not None
+            try:
+                yield from self._runner.steps(recorder, roll_call=roll_call)
+            except Stopped as stop:
+                if team.is_root:  # Python prints nothing for an exit
+                    log.warning("The run %s.", stop)
+                raise
+            finally:
+                self._saving = False

@@ -1,0 +1,71 @@
+"""A script under the real mpiexec, meeting kills, signals, bugs and a full disk."""
+
+import os
+import signal
+from pathlib import Path
+
+import pytest
+
+import dlr_mpi as dlr
+from tests.run import kills
+from tests.run.cases import assert_complete_rows_agree, assert_same_bits, datasets, simulation
+
+
+@pytest.fixture(scope="module")
+def untouched(tmp_path_factory):
+    file = tmp_path_factory.mktemp("untouched") / "run.h5"
+    kills.finish(2, file)
+    return file
+
+
+def test_a_killed_job_resumes_on_other_process_counts(tmp_path):
+    assert kills.trial(tmp_path, kills=3, seed=1, counts=[(1, 2, 3)])["kills"] == 3
+
+
+@pytest.mark.parametrize(
+    ("mishap", "cause"),
+    [
+        ("model raises", "ZeroDivisionError: a bug in the model"),
+        ("NaN", "particle 1001"),
+        ("one raises", "KeyError: 'a bug in the script'"),
+        ("all raise", "KeyError: 'a bug in the script'"),
+        ("one exits", "Process 1 left the loop"),
+        ("disk fills", "cannot write"),
+    ],
+)
+def test_a_mishap_ends_the_whole_job_with_one_message(tmp_path, untouched, mishap, cause):
+    file = tmp_path / "run.h5"
+    job = kills.launch(2, file, mishap)
+    try:
+        _, errors = job.communicate(timeout=120)
+    finally:
+        job.terminate()
+    assert job.returncode not in (0, 75)
+    assert errors.count(cause) == 1, errors
+    stored = datasets(file)
+    assert stored["status"] == b"failed"
+    assert cause in stored["message"].decode()
+    assert 10 < assert_complete_rows_agree(file, untouched) <= 26
+    assert Path(f"{file}.checkpoint").exists()
+
+
+def test_a_running_job_can_be_read_but_not_written_and_stops_on_a_signal(tmp_path, untouched, monkeypatch):
+    file = tmp_path / "run.h5"
+    second = simulation()
+    monkeypatch.setattr("dlr_mpi.storage.lock.PATIENCE_SECONDS", 0.0)
+    job = kills.launch(2, file, "slow")
+    try:
+        assert job.stdout.readline() == "stepping\n"
+        for _ in range(5):
+            assert assert_complete_rows_agree(file, untouched) > 0
+        with pytest.raises(dlr.InputError, match="another job is writing"):
+            second.run(dlr.Output(file, overwrite=True))
+        os.kill(kills.descendants(job.pid)[-1], signal.SIGTERM)
+        _, errors = job.communicate(timeout=120)
+    finally:
+        job.terminate()
+    assert job.returncode == 75
+    assert errors.count("stopped by SIGTERM") == 1
+    assert datasets(file)["status"] == b"stopped"
+    kills.finish(2, file)
+    assert_same_bits(file, untouched)
