@@ -6,6 +6,7 @@ import numpy as np
 import dlr_mpi as dlr
 from benchmarks import peers
 from benchmarks.measure import race, report, seconds, sized, stepper
+from dlr_mpi import simd
 
 DIM = 256
 EXPLICIT_DT, IMPLICIT_DT = 1e-4, 1e-2  # an explicit step is stable up to 1.5e-4
@@ -13,7 +14,7 @@ EXPLICIT_DT, IMPLICIT_DT = 1e-4, 1e-2  # an explicit step is stable up to 1.5e-4
 
 @numba.njit
 def reaction(u: np.ndarray) -> np.ndarray:
-    return 0.01 * dlr.simd.sin(u)
+    return 0.01 * simd.sin(u)
 
 
 def gains() -> None:

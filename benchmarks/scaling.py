@@ -9,7 +9,7 @@ import math
 import statistics
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -18,6 +18,8 @@ import dlr_mpi as dlr
 from benchmarks import measure
 
 WORLD = MPI.COMM_WORLD
+STEPS = 25  # in a turn; a sampled term is fitted anew at least this often
+FEW = 64  # particles: enough for all the scouts that choose a sampled term's points
 Step = Callable[[], object]
 
 
@@ -66,44 +68,68 @@ def measured_scaling(particles: int) -> None:
 
 
 class Listening(MPI.Intracomm):
-    """A communicator that notes the bytes of each Allreduce."""
+    """A communicator that notes the name and the bytes of each collective that a step can make."""
 
-    sizes: list[int] = []
+    calls: list[tuple[str, int]] = []
 
-    def Allreduce(self, send: Any, receive: Any, *rest: Any) -> None:
-        self.sizes.append(receive.nbytes)
-        super().Allreduce(send, receive, *rest)
+    def Allreduce(self, send: Any, receive: Any) -> None:
+        self.calls.append(("Allreduce", receive.nbytes))
+        super().Allreduce(send, receive)
+
+    def Reduce(self, send: Any, receive: Any) -> None:
+        self.calls.append(("Reduce", (send if receive is None else receive).nbytes))
+        super().Reduce(send, receive)
+
+    def bcast(self, value: Any) -> Any:
+        value = super().bcast(value)
+        self.calls.append(("bcast", len(MPI.pickle.dumps(value))))
+        return value
 
 
-def fixed_parts(sde: dlr.SDE, **settings: Any) -> tuple[float, float, int]:
-    """Collective. Seconds for a particle, seconds that stay on any count, and the Allreduce's bytes."""
+class Parts(NamedTuple):
+    """Of a step, on average."""
+
+    particle: float  # seconds
+    fixed: float  # seconds of work that no number of processes removes
+    collectives: float
+    bytes: float
+
+
+def parts_of_a_step(sde: dlr.SDE, **settings: Any) -> Parts:
+    """Collective."""
     step = measure.stepper(sde, particles=64 * WORLD.size, comm=Listening(WORLD), **settings)
-    Listening.sizes.clear()
-    for _ in range(20):
+    step()
+    Listening.calls.clear()
+    for _ in range(STEPS):
         step()
-    size = max(Listening.sizes)
-    message, many = np.zeros(size // 8), measure.sized(100_000)
+    size = max(size for name, size in Listening.calls if name == "Allreduce")
+    collectives, traffic = len(Listening.calls) / STEPS, sum(size for _, size in Listening.calls) / STEPS
+    message, many = np.zeros(size // 8), measure.sized(50_000)
 
     def alone(particles: int, shadows: int) -> Step:
         return measure.stepper(sde, particles=particles, shadows=shadows, comm=MPI.COMM_SELF, **settings)
 
-    steps = {"bare": alone(32, 0), "one": alone(32, 1), "all": alone(32, 32), "many": alone(many + 32, 0)}
-    times = race(steps | {"sum": lambda: WORLD.Allreduce(MPI.IN_PLACE, message)}, calls=20)
+    steps = {"bare": alone(FEW, 0), "one": alone(FEW, 1), "all": alone(FEW, 32), "many": alone(FEW + many, 0)}
+    times = race(steps | {"sum": lambda: WORLD.Allreduce(MPI.IN_PLACE, message)}, calls=STEPS)
     particle = (times["many"] - times["bare"]) / many
     report("a particle", 1e9 * particle, "ns")
-    report("the U update and a step's overhead", 1e6 * times["bare"], "us")
+    report("the U update, and the rest of a step without particles", 1e6 * times["bare"], "us")
     report("32 shadows on one process", 1e6 * (times["all"] - times["bare"]), "us")
     report("one shadow, the most for any of 32 processes or more", 1e6 * (times["one"] - times["bare"]), "us")
     report("the Allreduce's size", size, "bytes")
     report(f"the Allreduce on these {WORLD.size} processes", 1e6 * times["sum"], "us")
-    return particle, times["one"], size
+    report("collectives in a step", collectives)
+    report("their size together", traffic, "bytes")
+    return Parts(particle, times["one"], collectives, traffic)
 
 
-def project(particle: float, fixed: float, size: int, latency: float, bandwidth: float) -> None:
+def project(parts: Parts, latency: float, bandwidth: float) -> None:
+    particle, hop = parts.particle, parts.collectives * latency + parts.bytes / bandwidth
+
     def overhead(processes: int) -> float:
-        return fixed + math.ceil(math.log2(processes)) * (latency + size / bandwidth)
+        return parts.fixed + math.ceil(math.log2(processes)) * hop
 
-    say(f"Projection: log2(P) messages of {1e6 * latency:g} us at {bandwidth / 1e9:g} GB/s, no jitter")
+    say(f"Projection: a collective is log2(P) hops of {1e6 * latency:g} us at {bandwidth / 1e9:g} GB/s")
     say("processes   strong, M = 1e8   weak, 1e5 a process   fewest particles a process for 80%")
     for processes in (100, 1000, 10_000):
         strong, weak = (n * particle / (n * particle + overhead(processes)) for n in (1e8 / processes, 1e5))
@@ -126,7 +152,7 @@ def main() -> None:
     large = dlr.models.sadr(dim=measure.sized(10_000), implicit=True, points=16)
     for sde, rank, dt in ((dlr.models.sadr(), 5, 1e-4), (large, 6, 1e-2)):
         say(f"Measured: the parts of a step of sadr at d = {sde.dim:,}")
-        project(*fixed_parts(sde, rank=rank, dt=dt), 1e-6 * options.latency, 1e9 * options.bandwidth)
+        project(parts_of_a_step(sde, rank=rank, dt=dt), 1e-6 * options.latency, 1e9 * options.bandwidth)
     say(
         "Rule: for 80% efficiency, a process's particles must take four times as long as the parts that stay."
     )

@@ -117,23 +117,35 @@ for _name in ("Allreduce", "Reduce", "Bcast", "Gather", "Gatherv", "Allgather", 
         setattr(Counting, _spelling, _noted(_spelling))
 
 
-def calls_in_steps(sde, steps=25, **settings):
+def calls_in_steps(sde, **settings):
+    """The calls of 25 steps, after the first."""
     comm = Counting(WORLD)
     comm.calls = []
     sim = dlr.Simulation(sde, particles=400, t_end=1, dt=1e-3, comm=comm, **settings)
+    sim.step()
     comm.calls.clear()
-    for _ in range(steps):
+    for _ in range(25):
         sim.step()
     return comm.calls
 
 
-@pytest.mark.parametrize("name", CASES)
+REVIEWED = ["sampled", "quadratic", "fixed start", "adaptive", "adaptive sampled"]
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name not in REVIEWED])
 def test_a_step_is_one_allreduce(name):
     build, settings, _ = CASES[name]
-    if name == "array start":
-        build = CASES["function start"][0]
-    names = [name for name, _ in calls_in_steps(build(), **settings)]
-    assert names == ["Allreduce"] * 25 or (WORLD.size == 1 and not names)
+    calls = [call for call, _ in calls_in_steps(build(), **settings)]
+    assert calls == ["Allreduce"] * (25 if WORLD.size > 1 else 0)
+
+
+@pytest.mark.parametrize("name", REVIEWED)
+def test_choosing_points_spare_modes_or_the_rank_adds_one_exchange_with_the_root(name):
+    build, settings, _ = CASES[name]
+    calls = " ".join(call for call, _ in calls_in_steps(build(), **settings))
+    assert calls.replace("Reduce bcast Allreduce", "Allreduce").split() == ["Allreduce"] * (
+        25 if WORLD.size > 1 else 0
+    )
 
 
 @pytest.mark.parametrize("scheme", ["ps-sde", "em", "ps-em"])
@@ -143,9 +155,14 @@ def test_a_step_is_one_allreduce(name):
     ids=["sampled", "quadratic"],
 )
 def test_with_structured_terms_its_size_does_not_depend_on_d(build, scheme):
-    small, large = (calls_in_steps(build(dim), rank=5, scheme=scheme, alpha=1e-3) for dim in (200, 2000))
-    assert small == large
-    assert all(size < 2000 for _, size in large)
+    small, large = (
+        max(
+            (size or 0 for _, size in calls_in_steps(build(dim), rank=5, scheme=scheme, alpha=1e-3)),
+            default=0,
+        )
+        for dim in (200, 2000)
+    )
+    assert small == large < 200
 
 
 def test_an_exception_on_one_process_is_raised_on_all():

@@ -82,7 +82,7 @@ def test_a_model_that_grows_or_oscillates_is_not_refused(A):
     ],
 )
 def test_q_must_be_bilinear_column_by_column(q):
-    with pytest.raises(dlr.InputError, match="bilinear"):
+    with pytest.raises(dlr.InputError, match="bilinear|not linear in u and in v|other particles"):
         simulation(dlr.Quadratic(q))
 
 

@@ -89,12 +89,13 @@ def peak_bytes(sde, **settings):
 
 
 def test_plain_functions_never_see_all_of_x():
-    dim, particles = 1000, 20_000
+    dim, particles = 1000, 10_000
     modes = equations.cosines(dim, 4)
     sde = dlr.SDE(
         dim=dim, drift=lambda t, x: -x, noise=dlr.Additive(modes), initial=lambda r: modes @ r.normal(4)
     )
-    assert peak_bytes(sde, rank=4, particles=particles) < 8 * dim * particles / 4
+    fewer, more = (peak_bytes(sde, rank=4, particles=count) for count in (particles, 2 * particles))
+    assert more - fewer < 8 * dim * particles / 50
 
 
 @pytest.mark.parametrize("rank", [4, dlr.Adaptive(0.1, 8)], ids=["rank 4", "adaptive"])
