@@ -31,12 +31,12 @@ def run(
     """Collective."""
     team = Team.of()
     guard_script(team)
-    job = Job.read(job_file, changes, team)
+    job = Job.read(job_file, changes, team, output)
     if "study" in job.tables:
         raise InputError(f"{job.file} has a [study] table; use `dlr-mpi study`, or remove that table")
     with job.locating_errors():
         with team.together():
-            solver, saving, model = job.solver(), job.output(output, overwrite), job.model()
+            solver, saving, model = job.solver(), job.output(overwrite), job.model()
 
         from dlr_mpi.run.batch import Batch  # after the quick checks, since it brings in Numba
 

@@ -17,7 +17,7 @@ def study(job_file: str, output: str | None, changes: list[str], resume: bool, o
     """Collective."""
     team = Team.of()
     guard_script(team)
-    job = Job.read(job_file, changes, team)
+    job = Job.read(job_file, changes, team, output)
     if "study" not in job.tables:
         raise InputError(
             f"{job.file} has no [study] table; add one with vary, values, runs and reference, "
@@ -25,7 +25,7 @@ def study(job_file: str, output: str | None, changes: list[str], resume: bool, o
         )
     with job.locating_errors():
         with team.together():
-            solver, saving, model = job.solver(), job.output(output, overwrite), job.model()
+            solver, saving, model = job.solver(), job.output(overwrite), job.model()
         planned = Study(model.sde, solver, **job.tables["study"])
         if unused := [key for key in job.tables.get("output", ()) if key not in ("file", "overwrite")]:
             log.info(

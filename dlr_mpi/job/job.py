@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -31,20 +32,23 @@ _KEYS = {
 
 @dataclass(frozen=True)
 class Job:
-    """The tables of a job file, with the changes from ``--set``."""
+    """The tables of a job file, with the changes from the command line."""
 
     file: Path
     text: str
     tables: dict[str, Any]
-    overridden: tuple[str, ...]
+    overridden: dict[str, str]  # dotted keys, and the option that set each
 
     @classmethod
-    def read(cls, file: str | Path, changes: Sequence[str], team: Team) -> "Job":
+    def read(cls, file: str | Path, changes: Sequence[str], team: Team, output: str | None = None) -> "Job":
         """Read a job, and check its keys. Collective: only the root opens the file."""
         file = checks.path("JOB", file)
         content = team.on_root(lambda: text.read(file))
         tables = text.parse(content, file)
-        job = cls(file, content, tables, tuple(overrides.apply(tables, change) for change in changes))
+        overridden = {overrides.apply(tables, change): "--set" for change in changes}
+        if output is not None:
+            overridden[overrides.put(tables, "output.file", output)] = "-o"
+        job = cls(file, content, tables, overridden)
         with job.locating_errors():
             job._check_keys()
         return job
@@ -56,8 +60,9 @@ class Job:
             yield
         except InputError as error:
             key = re.split(r"[\s\[:,]", str(error), maxsplit=1)[0]
-            if any(f"{key}.".startswith(f"{changed}.") for changed in self.overridden):
-                raise InputError(f"--set {error}") from None
+            for changed, option in self.overridden.items():
+                if f"{key}.".startswith(f"{changed}."):
+                    raise InputError(f"{option}: {error}") from None
             if line := text.line_of(key, self.text):
                 raise InputError(f"{self.file}, line {line}: {error}") from None
             raise
@@ -78,12 +83,12 @@ class Job:
             ]
         return solver
 
-    def output(self, file: str | None = None, overwrite: bool = False) -> Output:
-        """The [output] table, with ``-o`` and ``--overwrite``. The file is named after the job by default."""
+    def output(self, overwrite: bool = False) -> Output:
+        """The [output] table, with ``--overwrite``. The file is named after the job by default."""
         table = {"file": f"{self.file.stem}.h5"} | self.tables.get("output", {})
-        table["file"] = checks.path("output.file", table["file"]) if file is None else checks.path("-o", file)
-        if table["file"].resolve() == self.file.resolve():
-            raise InputError(f"the output {table['file']} is the job file itself; give it another name")
+        file = checks.path("output.file", table["file"])
+        if file.suffix in (".py", ".toml") or os.path.realpath(file) == os.path.realpath(self.file):
+            raise checks.refuse("output.file", str(file), "that names a job or a model, so use a name in .h5")
         return Output(**table | ({"overwrite": True} if overwrite else {}))
 
     def _check_keys(self) -> None:

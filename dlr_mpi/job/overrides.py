@@ -13,12 +13,17 @@ def apply(tables: dict[str, Any], override: str) -> str:
     key, equals, text = (part.strip() for part in override.partition("="))
     if not equals or not text or not re.fullmatch(r"[\w-]+(\.[\w-]+)+", key):
         raise checks.refuse("--set", override, "write TABLE.KEY=VALUE, such as solver.seed=3")
+    return put(tables, key, _value(key, text))
+
+
+def put(tables: dict[str, Any], key: str, value: Any) -> str:
+    """Set a dotted key in `tables`, and return it."""
     *parents, name = key.split(".")
     for parent in parents:
         if not isinstance(tables.get(parent), dict):
             tables[parent] = {}
         tables = tables[parent]
-    tables[name] = _value(key, text)
+    tables[name] = value
     return key
 
 

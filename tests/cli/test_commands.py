@@ -94,6 +94,7 @@ def test_a_dry_run_estimates_and_writes_nothing(cli, folder):
         ("run small.toml --set solver.dt=1e-12", "limit of 4,294,967,295 steps"),
         ("run small.toml --set output.at=[0.0105]", "0.01 or 0.011"),
         ("run small.toml -o absent/out.h5", "absent"),
+        ("run small.toml -o model.py --overwrite", "-o: output.file is 'model.py'"),
         ("study small.toml", "no [study] table"),
         ("info small.toml", "small.toml"),
         ("plot absent.h5", "absent.h5"),

@@ -51,7 +51,8 @@ class Slurm:
     wait_for = staticmethod(wait_for)
 
     def __init__(self, home):
-        self.env = {"SLURM_CONF": str(home / "slurm.conf")}
+        # Open MPI passes over loopback unless it is told to use it.
+        self.env = {"SLURM_CONF": str(home / "slurm.conf"), "OMPI_MCA_oob_tcp_if_include": "lo"}
 
     def __call__(self, *command, cwd=None, env=None):
         return launch.run(command, cwd=cwd, env=self.env | (env or {}))
@@ -93,7 +94,7 @@ def stop(pid_file):
 
 
 @pytest.fixture(scope="session")
-def slurm():
+def private_slurm():
     assert socket.gethostname() == "localhost", "these tests need the namespace that .ci/cluster-tests makes"
     with tempfile.TemporaryDirectory(prefix="slurm-") as folder, contextlib.ExitStack() as stack:
         home = Path(folder)
@@ -112,5 +113,10 @@ def slurm():
             subprocess.run([f"/usr/sbin/{name}", *options], env=launch.clean_env() | cluster.env, check=True)
         wait_for(lambda: cluster("sinfo", "-h", "-o", "%t").stdout.strip() == "idle", "the node", 60)
         yield cluster
-        cluster("scancel", "--partition=test")
-        wait_for(lambda: not cluster("squeue", "-h").stdout, "an empty queue", 90)
+
+
+@pytest.fixture
+def slurm(private_slurm):
+    yield private_slurm
+    private_slurm("scancel", "--partition=test")
+    wait_for(lambda: not private_slurm("squeue", "-h").stdout, "an empty queue", 90)

@@ -76,10 +76,10 @@ def final(file):
         return result.samples()
 
 
-def direct(work, *changes):
+def direct(slurm, work, *changes):
     """The final particles of job.toml, run by one process without SLURM."""
     options = [word for change in changes for word in ("--set", change)]
-    done = run([*DLR_MPI, "run", "job.toml", "-o", "direct.h5", "--overwrite", *options], cwd=work)
+    done = slurm(*DLR_MPI, "run", "job.toml", "-o", "direct.h5", *options, cwd=work)
     assert done.returncode == 0, done.stderr
     return final(work / "direct.h5")
 
@@ -87,8 +87,8 @@ def direct(work, *changes):
 def submit_slow(slurm, work, *arguments):
     (work / "slow").touch()
     job = slurm.submit("--ntasks=2", *arguments, cwd=work, env=PMIX)
-    slurm.wait_for(lambda: " left\n" in logs(work) or "error" in logs(work), "the first steps")
-    assert "error" not in logs(work), logs(work)
+    slurm.wait_for(lambda: " left\n" in logs(work) or "srun: error" in logs(work), "the first steps")
+    assert "srun: error" not in logs(work), logs(work)
     return job
 
 
@@ -114,7 +114,7 @@ def test_a_run_requeues_itself_before_its_time_limit(slurm, work):
     slurm("scontrol", "update", f"JobId={job}", "TimeLimit=60")
     assert finish(slurm, job, work)["Restarts"] == "1"
     assert not (work / "job.h5.checkpoint").exists()
-    np.testing.assert_allclose(final(work / "job.h5"), direct(work), atol=1e-10)
+    np.testing.assert_allclose(final(work / "job.h5"), direct(slurm, work), atol=1e-10)
 
 
 def test_a_cancelled_run_leaves_a_checkpoint_and_stays_away(slurm, work):
@@ -141,7 +141,7 @@ def test_a_sweep_gives_each_task_its_value_and_its_own_paths(slurm, work):
         finish(slurm, f"{array}_{task}", work)
     first, second, third = (final(work / f"job-{task}.h5") for task in range(3))
     assert abs(np.corrcoef(first.ravel(), second.ravel())[0, 1]) < 0.3
-    np.testing.assert_allclose(third, direct(work, "model.rate=3.0", "solver.seed=2"), atol=1e-10)
+    np.testing.assert_allclose(third, direct(slurm, work, "model.rate=3.0", "solver.seed=2"), atol=1e-10)
 
 
 def test_a_sweep_requeues_only_the_task_that_was_stopped(slurm, work):

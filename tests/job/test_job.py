@@ -189,8 +189,8 @@ def test_set_changes_and_adds_keys(folder):
     [
         ("seed=3", "TABLE.KEY=VALUE"),
         ("solver.seed", "TABLE.KEY=VALUE"),
-        ("solver.sed=3", "^--set solver.sed .* 'seed'"),
-        ("solver.dt=-1", "^--set solver.dt is -1"),
+        ("solver.sed=3", "^--set: solver.sed .* 'seed'"),
+        ("solver.dt=-1", "^--set: solver.dt is -1"),
         ("output.at=[1,", "not valid TOML"),
     ],
 )
@@ -210,9 +210,7 @@ def test_inputs_are_relative_to_the_job_and_the_output_to_the_working_folder(fol
         assert (model.sde.dim, model.source) == (3, MODEL)
         assert job.solver()["start"] == folder / "first.h5"
         assert Path(job.output().file).absolute() == tmp_path / "job.h5"
-        assert Path(job.output("~/é.h5").file) == tmp_path / "é.h5"
-        with pytest.raises(InputError, match="the job file itself"):
-            job.output(str(job.file))
+        assert Job.read(job.file, [], Team(), output="~/é.h5").output().file == tmp_path / "é.h5"
 
 
 def test_a_model_may_be_a_module_import_its_neighbours_and_have_any_name(folder):
