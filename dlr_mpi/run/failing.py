@@ -6,10 +6,12 @@ import sys
 import time
 import weakref
 from collections.abc import Callable, Generator
+from types import TracebackType
 from typing import Any
 
 import numpy as np
 
+from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.parallel.mpi import load_mpi
 from dlr_mpi.parallel.team import Team, describe
 
@@ -65,6 +67,8 @@ class _Script:
         if hasattr(sys, "ps1"):  # at a prompt, an error ends nothing
             return self.report(kind, error, traceback)
         self.close_loops()
+        if isinstance(error, InputError | RunError):
+            _drop_our_frames(traceback)
         alone = self.world is None or load_mpi().Is_finalized()
         index = 0 if alone else self.world.Get_rank()
         if alone or (self.private_world and _completes([self.private_world.Ibarrier()], PATIENCE_SECONDS)):
@@ -76,7 +80,8 @@ class _Script:
         time.sleep(0.3 * min(index, 6 + index.bit_length()) + (index > 0))
         self.record(error)
         print(f"Process {index} of {self.world.Get_size()} failed, which ends the job.", file=sys.stderr)
-        self.report(kind, error, traceback)
+        with contextlib.suppress(Exception):
+            self.report(kind, error, traceback)
         return self.abort()
 
     def on_exit(self) -> None:
@@ -94,7 +99,7 @@ class _Script:
 
     def close_loops(self) -> None:
         for loop in list(self.loops):
-            with contextlib.suppress(ValueError):  # it is running, in another thread
+            with contextlib.suppress(Exception):  # nothing may keep the job from ending
                 loop.close()
 
     def record(self, error: BaseException) -> None:
@@ -131,6 +136,14 @@ def close_at_exit(loop: Generator) -> None:
 def on_script_failure(mark_failed: Callable[[str], None] | None) -> None:
     """Have `mark_failed` called with the reason, on one process, if the script goes on to fail."""
     _script.mark_failed = mark_failed
+
+
+def _drop_our_frames(traceback: TracebackType | None) -> None:
+    """End a traceback at the user's call. The message of an error of ours says all the rest."""
+    while traceback and (inner := traceback.tb_next):
+        if inner.tb_frame.f_globals.get("__name__", "").startswith("dlr_mpi."):
+            traceback.tb_next = None
+        traceback = traceback.tb_next
 
 
 def _completes(requests: list[Any], seconds: float) -> bool:

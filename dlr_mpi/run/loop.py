@@ -176,12 +176,12 @@ class Runner:
             self.team.barrier()
 
     def _end_early(self, recorder: Recorder | None, error: BaseException) -> None:
-        failing.on_script_failure(None)
         ours = isinstance(error, InputError | RunError | Stopped)
         if recorder:
             status = "stopped" if isinstance(error, Stopped | KeyboardInterrupt) else "failed"
             recorder.leave(status, str(error) if ours else describe(error))
         if ours:  # all raise these, and a launcher may end the root as soon as another process exits
+            failing.on_script_failure(None)
             self.team.barrier()
         if isinstance(error, Stopped):
             signals.clear()

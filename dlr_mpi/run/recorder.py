@@ -196,7 +196,7 @@ class Recorder:
         self._file = self._lock = None
 
     def _on_file(self, work: Callable[[RunFile], None]) -> None:
-        self._team.on_root(lambda: self._file and work(self._file))
+        self._team.on_root(lambda: work(self._file) if self._file else None)
 
     def _warn_of_room(self) -> None:
         needed, free = 2 * self.checkpoint_bytes, free_bytes(self.path)

@@ -64,7 +64,7 @@ class Setup:
             self.team,
             stream=self.stream,
             increments=self.increments,
-            initial=start and Stored(start.U.T, start.Y, start.particles),
+            initial=Stored(start.U.T, start.Y, start.particles) if start else None,
             snapshot=snapshot,
         )
 

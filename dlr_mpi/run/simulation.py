@@ -171,7 +171,7 @@ class Simulation:
             check_arguments(output, resume)
         if earlier := self._loop():
             earlier.close()
-        return output and Recorder(self._setup, output, resume, self._runner.steps_done)
+        return Recorder(self._setup, output, resume, self._runner.steps_done) if output else None
 
     def _steps(self, recorder: Recorder | None, may_leave: bool) -> Generator[float, None, None]:
         team = self._setup.team

@@ -7,7 +7,6 @@ import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -33,6 +32,9 @@ class Target:
 
     def offset(self, position: tuple[int, ...]) -> int:
         return self.place.offset + 8 * int(np.ravel_multi_index(position, self.place.shape))
+
+
+Writer = Callable[[Team, Target], contextlib.AbstractContextManager[Write]]
 
 
 @contextlib.contextmanager
@@ -84,7 +86,7 @@ def through_system(team: Team, target: Target) -> Iterator[Write]:
         os.fsync(file.fileno())
 
 
-def choose_writer(team: Team, path: Path | None = None) -> Callable[[Team, Target], Any]:
+def choose_writer(team: Team, path: Path | None = None) -> Writer:
     """The best writer that this installation has for `path`."""
     # ROMIO takes what comes before a colon for a file system, and Open MPI overruns a buffer on a long name.
     awkward = path is not None and (":" in str(path) or len(os.fsencode(path)) > 230)
@@ -95,7 +97,11 @@ def choose_writer(team: Team, path: Path | None = None) -> Callable[[Team, Targe
 
 def writer_name(team: Team, path: Path | None = None) -> str:
     """What `choose_writer` picks, for people."""
-    names = {through_hdf5: "h5py's mpio driver", through_mpi_io: "MPI-IO", through_system: "plain writes"}
+    names: dict[Writer, str] = {
+        through_hdf5: "h5py's mpio driver",
+        through_mpi_io: "MPI-IO",
+        through_system: "plain writes",
+    }
     return names[choose_writer(team, path)]
 
 
