@@ -14,15 +14,16 @@ import numba
 from numba.core import caching, serialize
 
 
-def kernel(function: Any = None, *, signature: Any = None) -> Any:
+def kernel(function: Any = None, *, signature: Any = None, allocates: bool = True) -> Any:
     """`numba.njit`, cached between runs, and with NumPy's rules for division so that loops vectorise.
 
-    With a `signature`, that one version serves all arguments that convert to it. Where no cache folder
-    can be written, the function is compiled in every run.
+    With a `signature`, that one version serves all arguments that convert to it. A kernel that neither
+    `allocates` nor returns arrays counts no references, which would cost as much as a short loop. Where no
+    cache folder can be written, the function is compiled in every run.
     """
     if function is None:
-        return functools.partial(kernel, signature=signature)
-    compiled: Any = numba.njit(error_model="numpy")(function)
+        return functools.partial(kernel, signature=signature, allocates=allocates)
+    compiled: Any = numba.njit(error_model="numpy", _nrt=allocates)(function)
     with contextlib.suppress(RuntimeError):
         compiled._cache = _Cache(function)
     if signature is not None:

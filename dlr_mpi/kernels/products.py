@@ -31,13 +31,16 @@ class _Sum:
     def __init__(self, start: Lanes) -> None:
         self._builder = start.builder
         self._slot = cgutils.alloca_once(start.builder, start.value.type)
-        start.builder.store(start.value, self._slot)
+        self.set(start)
+
+    def set(self, value: Lanes) -> None:
+        self._builder.store(value.value, self._slot)
 
     def get(self) -> Lanes:
         return Lanes(self._builder, self._builder.load(self._slot))
 
     def add(self, a: Lanes, b: Lanes) -> None:
-        self._builder.store(a.times_plus(b, self.get()).value, self._slot)
+        self.set(a.times_plus(b, self.get()))
 
 
 def _zero(builder: Any, width: int) -> Lanes:
@@ -77,7 +80,7 @@ def _product_rows(
             cells = [(i, j, _Sum(_zero(builder, width))) for i in rows for j in columns]
             with builder.if_then(has_base):
                 for i, j, total in cells:
-                    total.add(Lanes.load(builder, base.at(i, j), width), _zero(builder, width).like(1.0))
+                    total.set(Lanes.load(builder, base.at(i, j), width))
             with _loop(builder, low, high) as inner:
                 for i, j, total in cells:
                     a = Lanes.load(builder, A.at(i, inner, packed=False), 1)
@@ -89,7 +92,12 @@ def _product_rows(
 
         for height in _each_count(builder, count, _ROWS):
             rows = _following(builder, row, height)
-            with _loop(builder, INTEGER(0), whole, 2 * _WIDTH) as column:
+            done = INTEGER(0)
+            if height <= _ROWS // 2:  # few rows leave registers for more columns
+                done = builder.and_(out.columns, INTEGER(-4 * _WIDTH))
+                with _loop(builder, INTEGER(0), done, 4 * _WIDTH) as column:
+                    block(rows, _following(builder, column, 4, _WIDTH), _WIDTH)
+            with _loop(builder, done, whole, 2 * _WIDTH) as column:
                 block(rows, _following(builder, column, 2, _WIDTH), _WIDTH)
             with _loop(builder, whole, out.columns) as column:
                 block(rows, [column], 1)
@@ -127,19 +135,19 @@ def _moment_block(
     return types.void(A, B, out, *[types.int64] * 4), generate
 
 
-@kernel(signature=types.boolean(IN))
+@kernel(signature=types.boolean(IN), allocates=False)
 def _scattered(A: np.ndarray) -> bool:
     return A.shape[0] > 0 and A.shape[1] > 1 and A.strides[1] != 8
 
 
-@kernel(signature=types.int64(types.int64))
+@kernel(signature=types.int64(types.int64), allocates=False)
 def _block_height(rows: int) -> int:
     """Blocks of nearly equal height: seven rows go as four and three, not as six and one."""
     blocks = max(1, -(-rows // _ROWS))
     return max(1, -(-rows // blocks))
 
 
-@kernel(signature=types.void(IN, IN, IN, OUT))
+@kernel(signature=types.void(IN, IN, IN, OUT), allocates=False)
 def product_plus(A: np.ndarray, B: np.ndarray, base: np.ndarray, out: np.ndarray) -> None:
     """out = A B + base, where `base` may be `out`, or have no columns and count as zero."""
     rows, depth = A.shape
@@ -154,13 +162,13 @@ def product_plus(A: np.ndarray, B: np.ndarray, base: np.ndarray, out: np.ndarray
             _product_rows(A, B, out if low else base, out, row, count, low, min(low + _DEPTH, depth))
 
 
-@kernel(signature=types.void(IN, IN, OUT))
+@kernel(signature=types.void(IN, IN, OUT), allocates=False)
 def product(A: np.ndarray, B: np.ndarray, out: np.ndarray) -> None:
     """out = A B."""
     product_plus(A, B, out[:, :0], out)
 
 
-@kernel(signature=types.void(IN, IN, OUT))
+@kernel(signature=types.void(IN, IN, OUT), allocates=False)
 def add_moments(A: np.ndarray, B: np.ndarray, out: np.ndarray) -> None:
     """out += A Bᵀ."""
     rows, columns = out.shape
@@ -172,3 +180,17 @@ def add_moments(A: np.ndarray, B: np.ndarray, out: np.ndarray) -> None:
     for column in range(0, columns, 2):
         for row in range(0, rows, height):
             _moment_block(A, B, out, row, min(height, rows - row), column, min(2, columns - column))
+
+
+@kernel(signature=types.float64[:, ::1](IN, IN))
+def multiplied(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """A B, in a new array that is aligned for vectors, which NumPy's are not."""
+    out = np.empty((A.shape[0], B.shape[1]))
+    product(A, B, out)
+    return out
+
+
+@kernel
+def expand(U: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """X = UᵀY, in a new array: a user's function may change it or return it."""
+    return multiplied(U.T, Y)

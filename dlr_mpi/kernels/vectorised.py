@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, overload
 
 from dlr_mpi.kernels import elementary
@@ -122,3 +123,6 @@ def _make(name: str) -> Callable[[Any], Any]:
 
 
 sin, cos, exp, log, tanh = map(_make, _NAMES)
+
+# `dlr_mpi.simd` loads on first use, which may be while Numba is already typing the function that uses it.
+cpu_target.typing_context.refresh()

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -29,8 +30,8 @@ def _build(lam: float, theta: float, noises: int) -> SDE:
     theta = checks.number("model.theta", theta)
     return SDE(
         dim=3,
-        drift=lambda t, x: _drift(x, _normal(t), lam, theta),
-        noise=MatrixFree(lambda t, x, dw: _noise(x, dw, _normal(t)), noises),
+        drift=_drift(lam, theta),
+        noise=MatrixFree(_noise, noises),
         initial=LowRank(
             (np.eye(3) - np.outer(_normal(0.0), _normal(0.0)))[:, :2],
             lambda random: 1 + 3 * random.uniform(2),
@@ -38,35 +39,41 @@ def _build(lam: float, theta: float, noises: int) -> SDE:
     )
 
 
-@functools.lru_cache(maxsize=2)
-def _normal(t: float) -> np.ndarray:
+@kernel
+def _normal(t: float) -> tuple[float, float, float]:
     """The plane's unit normal ν, so that P = I − ννᵀ."""
-    return np.array([math.cos(t), math.sin(t), -1.0]) / math.sqrt(2)
+    half = math.sqrt(0.5)
+    return half * math.cos(t), half * math.sin(t), -half
+
+
+@functools.cache
+def _drift(lam: float, theta: float) -> Callable[[float, np.ndarray], np.ndarray]:
+    @kernel
+    def drift(t: float, x: np.ndarray) -> np.ndarray:
+        n0, n1, n2 = _normal(t)
+        sines = simd.sin(x[:2])
+        out = np.empty(x.shape)
+        for j in range(x.shape[1]):
+            first = lam * (sines[0, j] - sines[1, j]) - theta * x[2, j]
+            others = lam * (x[0, j] - x[1, j]) - theta * x[2, j]
+            across = n0 * first + (n1 + n2) * others
+            out[0, j] = first - across * n0
+            out[1, j] = others - across * n1
+            out[2, j] = others - across * n2
+        return out
+
+    return drift
 
 
 @kernel
-def _drift(x: np.ndarray, normal: np.ndarray, lam: float, theta: float) -> np.ndarray:
-    n0, n1, n2 = normal[0], normal[1], normal[2]
-    out = np.empty(x.shape)
-    for j in range(x.shape[1]):
-        first = lam * (simd.sin(x[0, j]) - simd.sin(x[1, j])) - theta * x[2, j]
-        others = lam * (x[0, j] - x[1, j]) - theta * x[2, j]
-        across = n0 * first + (n1 + n2) * others
-        out[0, j] = first - across * n0
-        out[1, j] = others - across * n1
-        out[2, j] = others - across * n2
-    return out
-
-
-@kernel
-def _noise(x: np.ndarray, dw: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    n0, n1, n2 = normal[0], normal[1], normal[2]
-    w0, w1, w2 = dw[0], dw[1], dw[-1]  # with two motions, the second drives two components
+def _noise(t: float, x: np.ndarray, dw: np.ndarray) -> np.ndarray:
+    n0, n1, n2 = _normal(t)
+    last = len(dw) - 1  # with two motions, the second drives two components
     out = np.empty(x.shape)
     for j in range(x.shape[1]):
         size = math.sqrt(1 + 2 * math.sqrt(x[0, j] * x[0, j] + x[1, j] * x[1, j] + x[2, j] * x[2, j]))
-        across = n0 * w0[j] + n1 * w1[j] + n2 * w2[j]
-        out[0, j] = size * (w0[j] - across * n0)
-        out[1, j] = size * (w1[j] - across * n1)
-        out[2, j] = size * (w2[j] - across * n2)
+        across = n0 * dw[0, j] + n1 * dw[1, j] + n2 * dw[last, j]
+        out[0, j] = size * (dw[0, j] - across * n0)
+        out[1, j] = size * (dw[1, j] - across * n1)
+        out[2, j] = size * (dw[last, j] - across * n2)
     return out

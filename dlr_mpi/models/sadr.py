@@ -1,5 +1,8 @@
 """Stochastic advection, diffusion and reaction on an interval."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from dlr_mpi import SDE, Additive, Linear, LowRank, Pointwise, simd
@@ -48,7 +51,7 @@ def sadr(
         dim=dim,
         drift=[
             Linear(transport, implicit=implicit),
-            Pointwise(lambda u: _scaled_sine(u.ravel(), reaction).reshape(u.shape), points=points),
+            Pointwise(_scaled_sine(reaction), points=points),
         ],
         noise=Additive(modes * 0.5**waves),
         initial=LowRank(modes, lambda random: random.normal(noises)),
@@ -56,9 +59,14 @@ def sadr(
     )
 
 
-@kernel
-def _scaled_sine(u: np.ndarray, scale: float) -> np.ndarray:
-    out = np.empty(u.size)
-    for i in range(u.size):
-        out[i] = scale * simd.sin(u[i])
-    return out
+@functools.cache
+def _scaled_sine(scale: float) -> Callable[[np.ndarray], np.ndarray]:
+    @kernel
+    def reaction(u: np.ndarray) -> np.ndarray:
+        out = simd.sin(u)
+        flat = out.reshape(-1)
+        for i in range(flat.size):
+            flat[i] *= scale
+        return out
+
+    return reaction

@@ -1,20 +1,16 @@
 """Drift terms. Each knows its value on full particles, and its share of a low-rank step."""
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dlr_mpi.errors import InputError
-from dlr_mpi.kernels.compile import kernel
-from dlr_mpi.problem import checks, values
+from dlr_mpi.kernels.products import expand
+from dlr_mpi.problem import checks, compiled, values
 from dlr_mpi.problem.factors import Factors
-from dlr_mpi.problem.term import Share, Term, Tile
-
-_Y = operator.attrgetter("Y")
-_ONES = operator.attrgetter("ones")
+from dlr_mpi.problem.term import Term
 
 
 class Drift(Term):
@@ -28,9 +24,8 @@ class Drift(Term):
         """The term on particles `x` (d, n), which it may change or return."""
         raise NotImplementedError
 
-    def _share(self, t: float, U: np.ndarray) -> Share:
-        modes = U.T
-        return lambda tile: self._value(t, tile.X(self, modes)), None
+    def _features(self, t: float, modes: np.ndarray, Y: np.ndarray, dW: np.ndarray) -> np.ndarray:
+        return self._value(t, expand(modes, Y))
 
     def _probed(self, t: float, x: np.ndarray) -> np.ndarray:
         """Values by which to check and recognise the term."""
@@ -51,6 +46,9 @@ class Function(Drift):
 
     def _value(self, t: float, x: np.ndarray) -> np.ndarray:
         return values.real_array(self._f(t, x), x.shape, self._name)
+
+    def _compiled(self) -> tuple[int, int] | None:
+        return compiled.route(compiled.function, self._f, compiled.OF_STATE)
 
 
 class Linear(Drift):
@@ -84,15 +82,24 @@ class Linear(Drift):
         image = self._A(t).dot(x)
         return image if self._mass is None else self._mass_factors.solve(image)
 
-    def _share(self, t: float, U: np.ndarray) -> Share:
-        return _Y, self._value(t, U.T)
+    def _lift(self, t: float, U: np.ndarray) -> np.ndarray:
+        return self._value(t, U.T)
+
+    def _features(self, t: float, modes: np.ndarray, Y: np.ndarray, dW: np.ndarray) -> np.ndarray:
+        return Y
+
+    def _compiled(self) -> tuple[int, int] | None:
+        return compiled.route(compiled.linear)
+
+    def _tile_rows(self, rank: int) -> int:
+        return 0
 
     def _probed(self, t: float, x: np.ndarray) -> np.ndarray:
         if self._implicit and self._mass is not None:  # here the mass matrix may be singular
             return np.vstack([self._A(t).dot(x), self._mass.dot(x)])
         return self._value(t, x)
 
-    def _features(self, rank: int) -> int:
+    def _count(self, rank: int) -> int:
         return rank
 
 
@@ -109,10 +116,16 @@ class Forcing(Drift):
         x[:] = self._f(t)[:, None]
         return x
 
-    def _share(self, t: float, U: np.ndarray) -> Share:
-        return _ONES, self._f(t)[:, None]
+    def _lift(self, t: float, U: np.ndarray) -> np.ndarray:
+        return self._f(t)[:, None]
 
-    def _features(self, rank: int) -> int:
+    def _features(self, t: float, modes: np.ndarray, Y: np.ndarray, dW: np.ndarray) -> np.ndarray:
+        return np.ones((1, Y.shape[1]))
+
+    def _compiled(self) -> tuple[int, int] | None:
+        return compiled.route(compiled.forcing)
+
+    def _count(self, rank: int) -> int:
         return 1
 
 
@@ -139,6 +152,9 @@ class Pointwise(Drift):
     def _value(self, t: float, x: np.ndarray) -> np.ndarray:
         return values.real_array(self._f(x), x.shape, self._name)
 
+    def _compiled(self) -> tuple[int, int] | None:
+        return compiled.route(compiled.pointwise, self._f, compiled.OF_ENTRIES)
+
     def _check(self, x: np.ndarray) -> None:
         order = np.random.default_rng(0).permutation(x.size)[: x.size // 2 + 1]
         expected = self._value(0.0, x.copy()).ravel()[order]
@@ -151,17 +167,6 @@ class Pointwise(Drift):
                 f"{self._name} is Pointwise, but its f does not act entry by entry: the result depends on an "
                 "entry's place or on other entries; give it as a plain function f(t, x) instead"
             )
-
-
-@kernel
-def _pair_products(Y: np.ndarray, out: np.ndarray) -> None:
-    """Y_i Y_j for i <= j, in the order of `numpy.triu_indices`."""
-    row = 0
-    for i in range(len(Y)):
-        for j in range(i, len(Y)):
-            for n in range(Y.shape[1]):
-                out[row, n] = Y[i, n] * Y[j, n]
-            row += 1
 
 
 _pairs = functools.cache(np.triu_indices)
@@ -182,21 +187,21 @@ class Quadratic(Drift):
     def _value(self, t: float, x: np.ndarray) -> np.ndarray:
         return self._pair(x, x)
 
-    def _share(self, t: float, U: np.ndarray) -> Share:
+    def _lift(self, t: float, U: np.ndarray) -> np.ndarray:
         first, second = _pairs(len(U))
         u, v = U[first].T, U[second].T
         lift = self._pair(u, v).copy()  # q may reuse its output array
         lift += self._pair(v, u)
         lift *= np.where(first == second, 0.5, 1.0)
+        return lift
 
-        def features(tile: Tile) -> np.ndarray:
-            products = tile.scratch(self, len(first))
-            _pair_products(tile.Y, products)
-            return products
+    def _features(self, t: float, modes: np.ndarray, Y: np.ndarray, dW: np.ndarray) -> np.ndarray:
+        return compiled.pair_products(Y)
 
-        return features, lift
+    def _compiled(self) -> tuple[int, int] | None:
+        return compiled.route(compiled.quadratic)
 
-    def _features(self, rank: int) -> int:
+    def _count(self, rank: int) -> int:
         return rank * (rank + 1) // 2
 
     def _check(self, x: np.ndarray) -> None:

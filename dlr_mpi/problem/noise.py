@@ -1,15 +1,13 @@
 """Noises. Each knows b ΔW on full particles, and its share of a low-rank step."""
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from dlr_mpi.problem import checks, values
-from dlr_mpi.problem.term import Share, Term
-
-_DW = operator.attrgetter("dW")
+from dlr_mpi.kernels.products import expand
+from dlr_mpi.problem import checks, compiled, values
+from dlr_mpi.problem.term import NO_MATRIX, Term
 
 
 class Noise(Term):
@@ -25,9 +23,8 @@ class Noise(Term):
         """b ΔW on particles `x` (d, n), which it may change or return. `dW` stays as it is."""
         raise NotImplementedError
 
-    def _share(self, t: float, U: np.ndarray) -> Share:
-        modes = U.T
-        return lambda tile: self._value(t, tile.X(self, modes), tile.dW), None
+    def _features(self, t: float, modes: np.ndarray, Y: np.ndarray, dW: np.ndarray) -> np.ndarray:
+        return self._value(t, expand(modes, Y), dW)
 
     def _factor(self, t: float, most: int) -> np.ndarray | None:
         """b itself, if it is the same for all particles and has `most` columns or fewer."""
@@ -50,13 +47,22 @@ class Additive(Noise):
     def _value(self, t: float, x: np.ndarray, dW: np.ndarray) -> np.ndarray:
         return self._B(t).dot(dW)
 
-    def _share(self, t: float, U: np.ndarray) -> Share:
-        return _DW, self._B(t)
+    def _lift(self, t: float, U: np.ndarray) -> Any:
+        return self._B(t)
+
+    def _features(self, t: float, modes: np.ndarray, Y: np.ndarray, dW: np.ndarray) -> np.ndarray:
+        return dW
+
+    def _compiled(self) -> tuple[int, int] | None:
+        return compiled.route(compiled.additive)
+
+    def _tile_rows(self, rank: int) -> int:
+        return 0
 
     def _factor(self, t: float, most: int) -> np.ndarray | None:
         return values.dense(self._B(t)) if self._width(t) <= most else None
 
-    def _features(self, rank: int) -> int:
+    def _count(self, rank: int) -> int:
         return self._m
 
 
@@ -86,6 +92,14 @@ class Diagonal(Noise):
         g = values.real_array(self._g(t, x), x.shape, f"{self._name}.g")
         return np.multiply(g, dW if self._B is None else self._B(t).dot(dW), out=x)
 
+    def _compiled(self) -> tuple[int, int] | None:
+        if self._B is not None and not self._B.is_dense:
+            return None
+        return compiled.route(compiled.diagonal, self._g, compiled.OF_STATE)
+
+    def _matrix(self, t: float) -> np.ndarray:
+        return NO_MATRIX if self._B is None else values.dense(self._B(t))
+
     def _tile_rows(self, rank: int) -> int:
         return 3 * self._dim
 
@@ -101,6 +115,9 @@ class General(Noise):
         b = values.real_array(self._b(t, x), (self._dim, *dW.shape), f"{self._name}.b")
         return np.einsum("imn,mn->in", b, dW)
 
+    def _compiled(self) -> tuple[int, int] | None:
+        return compiled.route(compiled.general, self._b, compiled.TENSOR_OF_STATE)
+
     def _tile_rows(self, rank: int) -> int:
         return (self._m + 2) * self._dim
 
@@ -114,3 +131,6 @@ class MatrixFree(Noise):
 
     def _value(self, t: float, x: np.ndarray, dW: np.ndarray) -> np.ndarray:
         return values.real_array(self._apply(t, x, dW.copy()), x.shape, f"{self._name}.apply")
+
+    def _compiled(self) -> tuple[int, int] | None:
+        return compiled.route(compiled.matrix_free, self._apply, compiled.OF_STATE_AND_NOISE)

@@ -15,7 +15,7 @@ _DENSE_UP_TO = 4096  # entries; below this a dense product beats the overhead of
 
 def real_array(value: Any, shape: Shape, name: str, verb: str = "returned") -> np.ndarray:
     """`value` as a writable C array of doubles, copied only if it is not one already."""
-    if type(value) is np.ndarray and value.shape == shape and value.dtype is FLOAT and value.flags.carray:
+    if type(value) is np.ndarray and value.shape == shape and value.dtype == FLOAT and value.flags.carray:
         return value
     if scipy.sparse.issparse(value):
         value = value.toarray()
@@ -78,6 +78,11 @@ class OfTime:
         self._source, self._shape, self._name = source, shape, name
         self._time: float | None = None
         self._value: Any = None if self.varies else constant(source, shape, name)
+
+    @property
+    def is_dense(self) -> bool:
+        """Of the value last asked for."""
+        return isinstance(self._value, np.ndarray)
 
     def __call__(self, t: float) -> Any:
         if self.varies and t != self._time:

@@ -55,7 +55,9 @@ class RankControl:
 
         now = cost(*lost)
         if now > 1 and rank < most:
-            squares, directions = leading(np.hstack([lost[0] / most_residual, lost[1] / math.sqrt(allowance)]))
+            squares, directions = leading(
+                np.hstack([lost[0] / most_residual, lost[1] / math.sqrt(allowance)])
+            )
             more = int((np.cumsum(squares[::-1]) > 1).sum())
             return orthonormalise(np.vstack([outlook.U, directions[: min(more, most - rank)]]))[0]
         if now > _SLACK:

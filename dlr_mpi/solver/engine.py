@@ -178,7 +178,7 @@ class Engine:
         self._lay_out()
 
     def _lay_out(self) -> None:
-        layout = [self.rank, *(term._features(self.rank) for term in self._review.drift)]
+        layout = [self.rank, *(term._count(self.rank) for term in self._review.drift)]
         if layout != self._layout:
             self._layout, scheme = layout, self._settings.scheme
             self._sweep = Sweep(

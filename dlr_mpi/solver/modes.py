@@ -6,7 +6,7 @@ import numpy as np
 from numba import types
 
 from dlr_mpi.kernels.compile import kernel
-from dlr_mpi.kernels.products import IN, add_moments, product, product_plus
+from dlr_mpi.kernels.products import IN, add_moments, multiplied, product, product_plus
 
 ZERO_MODE = 1e-13  # a mode with a smaller root mean square, against the largest, is rounding
 ZERO_EIGENVALUE = 1e-13  # of C scaled to a unit diagonal: the rounding of a long sum
@@ -61,15 +61,6 @@ def condition(C: np.ndarray, shift: float) -> float:
     return trace * (H * H).sum()
 
 
-@kernel
-def _whiten(C: np.ndarray, alpha: float, H: np.ndarray) -> bool:
-    """Hᵀ H = (C + αI)⁻¹, if that can be had safely."""
-    least, largest = math.inf, 0.0
-    for i in range(len(C)):
-        least, largest = min(least, C[i, i] + alpha), max(largest, C[i, i] + alpha)
-    return least > ZERO_MODE**2 * largest and _cholesky(C, alpha, np.zeros_like(H), H) < _SAFE_TO_SOLVE
-
-
 def _whiten_singular(C: np.ndarray) -> np.ndarray:
     """Hᵀ H is a least-norm inverse of C. What counts as zero does not depend on the units."""
     size = np.sqrt(C.diagonal())
@@ -80,23 +71,31 @@ def _whiten_singular(C: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _turn(U: np.ndarray, H: np.ndarray, G: np.ndarray) -> np.ndarray:
-    """U + Hᵀ H (G − G Uᵀ U), in G's memory."""
+def _turn(U: np.ndarray, H: np.ndarray, G: np.ndarray) -> None:
+    """G ← U + Hᵀ H (G − G Uᵀ U)."""
     along = np.zeros((len(U), len(U)))
     add_moments(G, U, along)
     product_plus(-along, U, G, G)
-    whitened = np.empty((len(H), U.shape[1]))
-    product(H, G, whitened)
-    product_plus(H.T, whitened, U, G)
-    return G
+    product_plus(H.T, multiplied(H, G), U, G)
+
+
+@kernel
+def _turn_if_regular(U: np.ndarray, C: np.ndarray, G: np.ndarray, alpha: float) -> bool:
+    least, largest = math.inf, 0.0
+    for i in range(len(C)):
+        least, largest = min(least, C[i, i] + alpha), max(largest, C[i, i] + alpha)
+    H = np.zeros(C.shape)
+    if least > ZERO_MODE**2 * largest and _cholesky(C, alpha, np.zeros(C.shape), H) < _SAFE_TO_SOLVE:
+        _turn(U, H, G)
+        return True
+    return False
 
 
 def turn(U: np.ndarray, C: np.ndarray, G: np.ndarray, alpha: float) -> np.ndarray:
-    """Ũ = U + (C + αI)⁻¹ (G − G Uᵀ U). G is used up."""
-    H = np.zeros(C.shape)
-    if not _whiten(C, alpha, H):
-        H = _whiten_singular(C + alpha * np.eye(len(C)))
-    return _turn(U, H, G)
+    """Ũ = U + (C + αI)⁻¹ (G − G Uᵀ U), in G's memory."""
+    if not _turn_if_regular(U, C, G, alpha):
+        _turn(U, _whiten_singular(C + alpha * np.eye(len(C))), G)
+    return G
 
 
 @kernel

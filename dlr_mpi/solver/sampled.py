@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from dlr_mpi.problem.drift import Drift
-from dlr_mpi.problem.term import Share, Term
+from dlr_mpi.problem.term import Term
 
 _HELD_OUT = 8  # scouts that judge the interpolation, and have no part in making it
 _NEGLIGIBLE = 1e-10
@@ -25,12 +25,20 @@ class Sampled(Term):
     def scouts_needed(self) -> int:
         return 3 * self._most + _HELD_OUT
 
-    def _share(self, t: float, U: np.ndarray) -> Share:
-        modes = U[:, self.points].T
-        return lambda tile: self._term._value(t, tile.X(self, modes)), self.lift
-
-    def _features(self, rank: int) -> int:
+    def _count(self, rank: int) -> int:
         return len(self.points)
+
+    def _lift(self, t: float, U: np.ndarray) -> np.ndarray:
+        return self.lift
+
+    def _modes(self, U: np.ndarray) -> np.ndarray:
+        return U.take(self.points, axis=1)
+
+    def _features(self, t: float, modes: np.ndarray, Y: np.ndarray, dW: np.ndarray) -> np.ndarray:
+        return self._term._features(t, modes, Y, dW)
+
+    def _compiled(self) -> tuple[int, int] | None:
+        return self._term._compiled()
 
     def follow(self, t: float, U: np.ndarray, Y: np.ndarray) -> bool:
         """Fit anew to the scouts' `Y` if the fit has worsened or aged, and say whether."""

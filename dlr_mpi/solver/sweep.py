@@ -1,28 +1,34 @@
 """The pass over one process's particles: Ỹ, and the sums from which C and G come."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from dlr_mpi.kernels.calls import caller
 from dlr_mpi.kernels.compile import kernel
-from dlr_mpi.kernels.products import add_moments, product, product_plus
+from dlr_mpi.kernels.products import add_moments, multiplied, product_plus
 from dlr_mpi.problem.brownian import Increments
-from dlr_mpi.problem.term import Term, Tile
+from dlr_mpi.problem.compiled import FEATURES
+from dlr_mpi.problem.term import Term
 from dlr_mpi.solver.ensemble import Ensemble
 
-_TILE_NUMBERS = 48_000  # of work arrays: most of a second-level cache
+# Numbers in a tile's work arrays. Python's overhead needs large tiles, which fill most of a second-level
+# cache. Machine code does best with small ones.
+_PYTHON_TILE = 48_000
+_COMPILED_TILE = 24_000
 _NARROWEST, _WIDEST = 56, 4088
-_LARGEST_TILE = 4_000_000  # numbers; only a huge d takes a tile below the narrowest width
-_STRIP = 128  # particles whose features are still in the first-level cache when their moments are taken
+_LARGEST_TILE = 4_000_000  # only a huge d takes a tile below the narrowest width
+_INCREMENTS = 24_000  # numbers drawn at once for compiled tiles
 
 
-def tile_width(rows: int) -> int:
+def tile_width(rows: int, numbers: int = _PYTHON_TILE) -> int:
     """Particles in a tile that holds `rows` numbers for each.
 
     An odd multiple of eight: whole cache lines, but rows that don't compete for the same sets of the cache.
     """
-    width = max(min(_TILE_NUMBERS // rows, _WIDEST), min(_NARROWEST, _LARGEST_TILE // rows), 8)
+    width = max(min(numbers // rows, _WIDEST), min(_NARROWEST, _LARGEST_TILE // rows), 8)
     return (width - 8) // 16 * 16 + 8
 
 
@@ -30,25 +36,51 @@ def tile_width(rows: int) -> int:
 def _advance(
     Y: np.ndarray, weights: Any, features: Any, new: np.ndarray, sums: np.ndarray, old_Z: bool
 ) -> None:
-    """new = Y + Σ weights·features, and sums += [Ỹ Ỹᵀ, Z Zᵀ if Z is the old Y, Z featuresᵀ while there is room]."""
+    """new = Y + Σ weights·features, and sums += [Ỹ Ỹᵀ, Z Zᵀ if Z is not Ỹ, Z featuresᵀ as far as they go]."""
     k = len(Y)
-    for start in range(0, Y.shape[1], _STRIP):
-        strip = slice(start, start + _STRIP)
-        before, after = Y[:, strip], new[:, strip]
-        for i in range(len(features)):
-            product_plus(weights[i], features[i][:, strip], after if i else before, after)
-        if sums.size == 0:
-            continue
-        Z = before if old_Z else after
-        add_moments(after, after, sums[:, :k])
-        at = k
-        if old_Z:
-            add_moments(Z, Z, sums[:, k : 2 * k])
-            at += k
-        for block in features:
-            if at < sums.shape[1]:
-                add_moments(Z, block[:, strip], sums[:, at : at + len(block)])
-                at += len(block)
+    product_plus(weights[0], features[0], Y, new)
+    for i in range(1, len(features)):
+        product_plus(weights[i], features[i], new, new)
+    if sums.size == 0:
+        return
+    add_moments(new, new, sums[:, :k])
+    Z, at = (Y[:, :], 2 * k) if old_Z else (new, k)
+    if old_Z:
+        add_moments(Z, Z, sums[:, k:at])
+    for block in features:
+        if at < sums.shape[1]:
+            add_moments(Z, block, sums[:, at : at + len(block)])
+            at += len(block)
+
+
+_call_features = caller(FEATURES)
+
+
+@kernel
+def _compiled_tiles(
+    routes: np.ndarray,
+    modes: Any,
+    matrices: Any,
+    weights: Any,
+    t: float,
+    R: np.ndarray,
+    store: np.ndarray,
+    first: int,
+    dW: np.ndarray,
+    width: int,
+    sums: np.ndarray,
+    old_Z: bool,
+) -> None:
+    """What `Sweep.run` does with one tile, for many small ones: the particles of `dW`, from column `first`."""
+    for start in range(0, dW.shape[1], width):
+        noise = dW[:, start : start + width]
+        columns = slice(first + start, first + start + noise.shape[1])
+        Y = multiplied(R, store[: R.shape[1], columns])
+        features = [
+            _call_features(routes[i, 0], (routes[i, 1], t, modes[i], matrices[i], Y, noise))
+            for i in range(len(routes))
+        ]
+        _advance(Y, weights, features, store[: len(R), columns], sums, old_Z)
 
 
 class Sweep:
@@ -73,7 +105,7 @@ class Sweep:
         self._brownian, self._m, self._rank = brownian, m, rank
         self._old_Z = scheme == "em"
         in_D = self._terms if scheme == "ps-em" else drift
-        widths = [rank] * (1 + self._old_Z) + [term._features(rank) for term in in_D] if scheme else [0]
+        widths = [rank] * (1 + self._old_Z) + [term._count(rank) for term in in_D] if scheme else [0]
         self.message = np.zeros(rank * sum(widths) + riders)
         self.riders = self.message[self.message.size - riders :]
         self._sums = self.message[: self.message.size - riders].reshape(rank, -1)
@@ -81,34 +113,48 @@ class Sweep:
         self.gramian = blocks[0]  # Σ Ỹ Ỹᵀ
         self.C = blocks[self._old_Z]  # Σ Z Zᵀ
         self._moments = blocks[1 + self._old_Z :]  # Σ Z featuresᵀ, for each term in D
-        self._width = tile_width(2 * rank + m + sum(term._tile_rows(rank) for term in self._terms))
-        self._tiles: dict[int, Tile] = {}
+        rows = 2 * rank + m + sum(term._tile_rows(rank) for term in self._terms)
+        routes = [term._compiled() for term in self._terms]
+        self._routes = None if None in routes else np.array(routes, np.int64)
+        self._width = self._block = tile_width(rows)
+        if self._routes is not None:
+            self._width = tile_width(rows, _COMPILED_TILE)
+            self._block = self._width * (max(_INCREMENTS // (m * self._width), 1) - 1 | 1)
+        self._dW = functools.cache(functools.partial(_aligned, m))
 
     def run(self, ensemble: Ensemble, step: int, t: float, dt: float) -> None:
         """Replace the stored particles by Ỹ = Y + U (a Δt + b ΔW), and take their sums."""
-        U, R, rank, particles = ensemble.U, ensemble.R, self._rank, ensemble.particles
-        features, weights, self._lifts = [], [], []
-        U_dt = U * dt
-        for i, term in enumerate(self._terms):
-            feature, lift = term._share(t, U)
-            onto = U_dt if i < self._drifts else U
-            features.append(feature)
-            weights.append(onto if lift is None else _times(onto, lift))
-            self._lifts.append(lift)
-        all_weights, old, new = tuple(weights), ensemble.stored, ensemble.store[:rank]
+        U, R, store, terms = ensemble.U, ensemble.R, ensemble.store, self._terms
+        self._lifts = [term._lift(t, U) for term in terms]
+        onto = [U * dt] * self._drifts + [U] * (len(terms) - self._drifts)
+        weights = tuple(map(_times, onto, self._lifts))
+        modes = tuple([term._modes(U) for term in terms])
+        matrices = tuple([term._matrix(t) for term in terms])
         self.message.fill(0.0)
-        for start in range(0, len(particles), self._width):
-            columns = slice(start, start + self._width)
-            these = particles[columns]
-            tile = self._tiles.get(len(these)) or self._new_tile(len(these))
-            product(R, old[:, columns], tile.Y)
-            self._brownian.fill(tile.dW, step, dt, these)
-            values = tuple([feature(tile) for feature in features])
-            _advance(tile.Y, all_weights, values, new[:, columns], self._sums, self._old_Z)
-
-    def _new_tile(self, width: int) -> Tile:
-        tile = self._tiles[width] = Tile(self._rank, self._m, width)
-        return tile
+        for first in range(0, len(ensemble.particles), self._block):
+            columns = slice(first, first + self._block)
+            particles = ensemble.particles[columns]
+            dW = self._dW(len(particles))
+            self._brownian.fill(dW, step, dt, particles)
+            if self._routes is None:
+                Y = multiplied(R, store[: R.shape[1], columns])
+                features = tuple([term._features(t, modes[i], Y, dW) for i, term in enumerate(terms)])
+                _advance(Y, weights, features, store[: len(R), columns], self._sums, self._old_Z)
+            else:
+                _compiled_tiles(
+                    self._routes,
+                    modes,
+                    matrices,
+                    weights,
+                    t,
+                    R,
+                    store,
+                    first,
+                    dW,
+                    self._width,
+                    self._sums,
+                    self._old_Z,
+                )
 
     def G(self, dt: float, dim: int) -> np.ndarray:
         """Σ Z Dᵀ, (k, d), from the sums of the last pass."""
@@ -121,8 +167,16 @@ class Sweep:
 
 
 def _times(A: np.ndarray, B: Any) -> np.ndarray:
-    """A B as a C array, where B may be sparse."""
+    """A B as a C array, where B may be sparse, or None for the identity."""
+    if B is None:
+        return A
     return A.dot(B) if type(B) is np.ndarray else np.ascontiguousarray(A @ B)
+
+
+@kernel
+def _aligned(rows: int, columns: int) -> np.ndarray:
+    """Numba aligns an array for vectors, and NumPy does not."""
+    return np.empty((rows, columns))
 
 
 @kernel
