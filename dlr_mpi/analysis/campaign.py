@@ -65,7 +65,7 @@ class Campaign:
             if needed > memory_limit():
                 raise InputError(
                     f"this study steps all its variants and values beside their reference, which needs about "
-                    f"{checks.size(needed)} of memory on {node}, where {checks.size(memory_limit())} is allowed; "
+                    f"{checks.size(needed)} of memory on {node}, which allows {checks.size(memory_limit())}; "
                     "use fewer particles, variants or values, or more nodes"
                 )
 
@@ -77,8 +77,8 @@ class Campaign:
                 free = free_bytes(record.path)
                 if not self._design.full and record.size > free:
                     raise InputError(
-                        f"the reference's modes need {checks.size(record.size)} in {record.path}, and the disk "
-                        f"has {checks.size(free)} free; make room, or write the study to another disk"
+                        f"the reference's modes need {checks.size(record.size)} in {record.path}, and the "
+                        f"disk has {checks.size(free)} free; make room, or write the study to another disk"
                     )
                 record.remove()
 

@@ -184,5 +184,6 @@ class Comparison:
             if track.reference is not None and not np.isfinite(track.reference.values()).all():
                 raise RunError(
                     f"the reference of run {self._run} reached NaN or overflow by t = "
-                    f"{self._grid.time(done):g}, so no error can be measured; try a smaller study.reference.dt"
+                    f"{self._grid.time(done):g}, so no error can be measured; "
+                    "try a smaller study.reference.dt"
                 )

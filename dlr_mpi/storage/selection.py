@@ -1,6 +1,5 @@
 """Choosing components or particles as NumPy's indices do, without listing a slice of a billion."""
 
-import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -52,14 +51,9 @@ def select(key: str, index: Any, length: int) -> Selection:
         array = np.asarray(index)
         if array.dtype == bool and array.shape == (length,):
             return Selection(np.flatnonzero(array), slice(None))
-        if array.ndim <= 1 and (array.dtype.kind in "iu" or not array.size):
-            if (
-                not array.size
-                or -length <= operator.index(array.min()) <= operator.index(array.max()) < length
-            ):
-                return Selection(
-                    np.atleast_1d(array).astype(np.int64) % length, slice(None) if array.ndim else 0
-                )
+        whole = array.dtype.kind in "iu" or not array.size
+        if whole and array.ndim <= 1 and ((-length <= array) & (array < length)).all():
+            return Selection(np.atleast_1d(array).astype(np.int64) % length, slice(None) if array.ndim else 0)
     except (TypeError, ValueError):
         pass
     raise checks.refuse(key, index, way_out)

@@ -74,8 +74,13 @@ def _error(result: Result, axes: Axes) -> None:
     measured = not np.isnan(result.error).all()
     axes.set(title="measured low-rank error" if measured else "spread (no shadows, so no error)", xlabel="t")
     if axes.lines:
-        axes.margins(y=0.05 + 0.05 * len(warnings))
-        axes.legend()
+        low, high = axes.get_ylim()  # room for the strips below, and for the legend above
+        below, above = (
+            (high / low) ** (0.05 * len(warnings)),
+            (high / low) ** (0.25 + 0.1 * (len(warnings) > 1)),
+        )
+        axes.set_ylim(low / below, high * above)
+        axes.legend(ncols=2, loc="upper center", columnspacing=1, handlelength=1.4, borderaxespad=0)
     else:
         say(axes, "zero throughout")
 

@@ -36,8 +36,11 @@ def study_figure(study: StudyResult) -> Figure:
     figure = sheet([*panels, functools.partial(_over_time, study)], columns=3)
 
     columns = min(len(everyone), 3)
-    figure.set_figheight(figure.get_figheight() + 0.3 + 0.17 * len(everyone) / columns)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+    figure.set_figheight(figure.get_figheight() + 0.45 + 0.17 * len(everyone) / columns)
+    style = {"title": "variants, with the slopes of the largest error", "title_fontsize": "small"}
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=columns, **style
+    )
     reference = study._job["study"]["reference"]
     against = "full order" if reference.get("full") else f"{reference['particles']:,} particles"
     facts = [

@@ -56,13 +56,14 @@ def literal(text: str, most: int = 40) -> str:
 
 
 def sheet(panels: Sequence[Panel], columns: int | None = None) -> Figure:
-    """A figure with the panels in rows."""
+    """A figure with the panels in rows. The last is twice as wide if there is room."""
     if columns is None:
         columns = min((3, 4), key=lambda count: -len(panels) % count) if len(panels) > 4 else 2
     rows = math.ceil(len(panels) / columns)
     figure = Figure((columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] + 0.3), layout="constrained")
     for place, panel in enumerate(panels, start=1):
-        panel(figure.add_subplot(rows, columns, place))
+        last = place if place < len(panels) else min(place + 1, rows * columns)
+        panel(figure.add_subplot(rows, columns, (place, last)))
     return figure
 
 
