@@ -87,24 +87,32 @@ class Progress(contextlib.AbstractContextManager):
 
     def __init__(self) -> None:
         self._bar: Any = None
-        self._first: tuple[float, int] | None = None  # the clock and the work done, at the first call
-        self._due = _FIRST_LINE_SECONDS
+        self._start: int | None = None  # the work that was done before this command
+        self._mark: tuple[float, int] | None = None  # the clock and the work done, at the last line
+        self._pause = _FIRST_LINE_SECONDS
 
     def __call__(self, done: int, total: int, t: float | None = None) -> None:
+        if self._start is None:
+            self._start = done
         where = "" if t is None else f"t = {t:.6g}"
+        if done == self._start:  # the first step may compile, so it says nothing about the time left
+            return
         if sys.stderr.isatty():
             self._draw(done, total, where)
-            return
-        self._first = self._first or (time.monotonic(), done)
-        elapsed, gained = time.monotonic() - self._first[0], done - self._first[1]
-        if elapsed >= self._due and gained > 0 and done < total:
-            self._due = elapsed + min(elapsed, _LONGEST_SILENCE_SECONDS)
-            left = duration(elapsed * (total - done) / gained)
-            log.info("%3d%%  %s%s left", 100 * done // total, where and f"{where}, ", left)
+        else:
+            self._write(done, total, where)
 
     def __exit__(self, *exception: object) -> None:
         if self._bar is not None:
             self._bar.close()
+
+    def _write(self, done: int, total: int, where: str) -> None:
+        now = time.monotonic()
+        then, before = self._mark = self._mark or (now, done)
+        if now - then >= self._pause and before < done < total:
+            left = duration((now - then) * (total - done) / (done - before))
+            log.info("%3d%%  %s%s left", 100 * done // total, where and f"{where}, ", left)
+            self._mark, self._pause = (now, done), min(2 * self._pause, _LONGEST_SILENCE_SECONDS)
 
     def _draw(self, done: int, total: int, where: str) -> None:
         if self._bar is None:

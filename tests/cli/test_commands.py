@@ -142,12 +142,13 @@ def test_progress_in_a_log_is_an_ever_rarer_line(monkeypatch, capsys):
             monkeypatch.setattr(console.time, "monotonic", lambda now=second: now)
             progress(100 + second, 200, second / 10)
     lines = capsys.readouterr().err.splitlines()
-    assert len(lines) == 6
-    assert lines[0] == " 51%  t = 0.3, 97 s left"
+    assert len(lines) == 5
+    assert lines[0] == " 52%  t = 0.4, 96 s left"
 
 
 def test_progress_on_a_terminal_is_a_bar(monkeypatch, capsys):
     monkeypatch.setattr(console.sys.stderr, "isatty", lambda: True)
     with console.Progress() as progress:
+        progress(0, 200, 0.0)
         progress(50, 200, 0.5)
     assert re.search(r"\r 25% \|.*\| .* left", capsys.readouterr().err)

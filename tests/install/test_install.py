@@ -29,7 +29,7 @@ def url_of(source, tmp_path):
     author = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
     for step in (["init"], ["add", "."], [*author, "commit", "-m", "Package"]):
         succeed("git", *step, cwd=copy)
-    return f"git+{copy.as_uri()}"
+    return "git+" + copy.as_uri().replace("file://", "file://localhost")  # older pips want a host
 
 
 def make_read_only(environment):
