@@ -62,10 +62,8 @@ class Summary:
     rank: int
     error: float
     spread: float = math.nan
-    left_out: float = math.nan
     regularised_steps: int = 0
     observables: Mapping[str, Any] = field(default_factory=dict)
-    flags: int = 0
 
 
 class Batch:
@@ -141,10 +139,8 @@ class Batch:
             rank=engine.rank,
             error=row.error,
             spread=row.spread,
-            left_out=engine.left_out,
             regularised_steps=engine.regularised_steps,
             observables=row.observables,
-            flags=int(runner.warned),
         )
 
     def _time_a_step(self, particles: int) -> float:

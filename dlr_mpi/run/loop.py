@@ -28,7 +28,7 @@ class Runner:
         self.setup = setup
         self.team = setup.team
         self.finished: Finished | None = None
-        self.warned = Flag(0)
+        self._warned = Flag(0)
         self.last_row: Statistics | None = None
         self._engine: Engine | None = None
         self._failure: str | None = None
@@ -64,9 +64,9 @@ class Runner:
         """The engine's statistics. Each kind of warning among them is logged the first time."""
         statistics = self.engine().statistics(observables)
         for flag, message in statistics.warnings.items():
-            if flag not in self.warned and self.team.is_root:
+            if flag not in self._warned and self.team.is_root:
                 log.warning("%s", message)
-            self.warned |= flag
+            self._warned |= flag
         return statistics
 
     def steps(
