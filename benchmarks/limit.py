@@ -20,10 +20,9 @@ WORK = {"sadr": (flops(25, 5, 3 * 2 * 25 + 25), 5, 25), "projected": (flops(3, 2
 
 
 @kernel
-def _sines(x: np.ndarray, out: np.ndarray, repeats: int) -> None:
-    for repeat in range(repeats):
-        for i in range(x.size):
-            out[i] = simd.sin(x[i] + repeat)
+def _sines(x: np.ndarray, repeats: int) -> None:
+    for _ in range(repeats):
+        x[0] = simd.sin(x)[-1]
 
 
 @kernel
@@ -35,12 +34,12 @@ def _normals(out: np.ndarray, repeats: int) -> None:
 def seconds_per_particle(name: str) -> float:
     """The normals and sines are the package's own, in cache: they are the fastest at hand."""
     square = np.random.default_rng(0).standard_normal((3, 768, 768))
-    angles, out = square[0, :2].ravel(), np.empty((2, 768))
+    angles, out = square[0, :2].flatten(), np.empty((2, 768))
     times = race(
         {
             "dgemm": lambda: np.matmul(square[0], square[1], out=square[2]),
             "normals": lambda: _normals(out, 1000),
-            "sines": lambda: _sines(angles, out.ravel(), 1000),
+            "sines": lambda: _sines(angles, 1000),
         }
     )
     each = np.array(list(times.values())) / [2 * 768**3, 1000 * out.size, 1000 * out.size]

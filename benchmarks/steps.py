@@ -2,12 +2,14 @@
 
 import importlib.util
 import runpy
+from collections.abc import Callable
 
 import numpy as np
 
 import dlr_mpi as dlr
 from benchmarks import limit, peers
 from benchmarks.measure import ROOT, race, report, seconds, sized, stepper
+from tests import equations, transcription
 
 DT = 1e-4
 STEPS = 15  # in a turn; diffrax takes them in one call
@@ -31,7 +33,8 @@ def _against_all(name: str, model: peers.Model, rank: int, particles: int, targe
     full = peers.FullOrder(model, particles, DT)
     single = {
         "dlr-mpi": build(),
-        "the transcription": peers.Transcription(model, particles, DT, rank).step,
+        "the literal transcription": _literal(getattr(equations, name)(), full.X, rank),
+        "the tuned transcription": peers.Transcription(model, particles, DT, rank).step,
         "full-order NumPy": full.step,
     }
     turns = {key: lambda step=step: [step() for _ in range(STEPS)] for key, step in single.items()}
@@ -49,8 +52,19 @@ def _against_all(name: str, model: peers.Model, rank: int, particles: int, targe
         report(f"{key}, a particle and step", 1e9 * time, "ns")
     ours = times.pop("dlr-mpi")
     for key, time in times.items():
-        report(f"faster than {key}", time / ours, "times", least=target if key == "the transcription" else 5)
+        report(f"faster than {key}", time / ours, "times", least=target if "tuned" in key else 5)
     report("slower than the machine's limit", ours / floor, "times", most=2)
+
+
+def _literal(equation: transcription.Equation, X: np.ndarray, rank: int) -> Callable[[], None]:
+    """A step of the transcription that the tests compare with, which makes new arrays as it goes."""
+    state, random = list(transcription.best_fit(X, rank)), np.random.default_rng(0)
+
+    def step() -> None:
+        dW = np.sqrt(DT) * random.standard_normal((equation.m, X.shape[1]))
+        state[:] = transcription.step(equation, *state, 0.5, DT, dW)
+
+    return step
 
 
 def _against_transcription(sde: dlr.SDE, particles: int, calls: int) -> None:
@@ -62,8 +76,8 @@ def _against_transcription(sde: dlr.SDE, particles: int, calls: int) -> None:
         calls=calls,
     ).values()
     report("dlr-mpi, a step", 1e6 * ours, "us")
-    report("the transcription, a step", 1e6 * theirs, "us")
-    report("faster than the transcription", theirs / ours, "times", least=1.5)
+    report("the tuned transcription, a step", 1e6 * theirs, "us")
+    report("faster than the tuned transcription", theirs / ours, "times", least=1.5)
 
 
 def plain_functions() -> None:
@@ -123,7 +137,7 @@ def users_model() -> None:
         {
             "compiled": stepper(build(), DT, rank=6, particles=particles),
             "the same model in NumPy": stepper(build(compiled=False), DT, rank=6, particles=particles),
-            "the transcription": peers.Transcription(Pendulums(), particles, DT, 6).step,
+            "the tuned transcription": peers.Transcription(Pendulums(), particles, DT, 6).step,
             "full-order NumPy": peers.FullOrder(Pendulums(), particles, DT).step,
         },
         rounds=5,

@@ -10,6 +10,7 @@ from numba.core.dispatcher import Dispatcher
 
 import dlr_mpi as dlr
 from benchmarks.measure import report, sized, stepper
+from dlr_mpi.problem.compiled import pair_products
 
 # Arithmetic on several doubles at once, in x86 and in Arm assembly
 PACKED = re.compile(
@@ -18,7 +19,7 @@ PACKED = re.compile(
 
 
 def vectorised() -> None:
-    """Packed arithmetic instructions in each kernel that takes over 2% of a step of a built-in model."""
+    """Packed arithmetic instructions in the models' kernels, and in all that take over 2% of a step."""
     models = [
         (dlr.models.sadr(), 5),
         (dlr.models.projected(), 2),
@@ -39,8 +40,11 @@ def vectorised() -> None:
     for kernel in [item for item in gc.get_objects() if issubclass(type(item), Dispatcher)]:
         code = kernel.py_func.__code__
         share = shares.get((code.co_filename, code.co_firstlineno, code.co_name), 0.0)
-        if share > 0.02:
-            label = f"{kernel.py_func.__module__}.{code.co_name}, up to {share:.0%}"
+        # A pass calls these by address, so that the profile does not see them.
+        called = kernel.py_func.__module__.startswith("dlr_mpi.models.") or kernel is pair_products
+        on_arrays = any(isinstance(kind, numba.types.Array) for kinds in kernel.signatures for kind in kinds)
+        if share > 0.02 or (called and on_arrays):
+            label = f"{kernel.py_func.__module__}.{code.co_name}"
             report(label, min(_packed(kernel, signature) for signature in kernel.signatures), least=1)
 
 

@@ -12,32 +12,38 @@ import dlr_mpi as dlr
 from dlr_mpi import simd
 
 
-@numba.njit
-def chain(angles, coupling, push):
-    links, particles = angles.shape
-    out = np.empty((links, particles))
-    for i in range(links):
-        left, own, right = angles[max(i - 1, 0)], angles[i], angles[min(i + 1, links - 1)]
-        for j in range(particles):  # innermost, and without a branch, so that it vectorises
-            out[i, j] = coupling * (left[j] - 2 * own[j] + right[j]) - simd.sin(own[j]) + push
-    return out
+def compiled_drift(coupling, torque):
+    @numba.njit(error_model="numpy")
+    def drift(t, angles):
+        links, push = len(angles), torque * np.cos(t)
+        out = simd.sin(angles)
+        for i in range(links):
+            left, right = max(i - 1, 0), min(i + 1, links - 1)
+            for j in range(angles.shape[1]):  # innermost, and without a branch, so that it vectorises
+                springs = angles[left, j] - 2 * angles[i, j] + angles[right, j]
+                out[i, j] = coupling * springs - out[i, j] + push
+        return out
+
+    return drift
 
 
-def chain_in_numpy(angles, coupling, push):
-    out = push - np.sin(angles)
-    springs = coupling * np.diff(angles, axis=0)
-    out[:-1] += springs
-    out[1:] -= springs
-    return out
+def numpy_drift(coupling, torque):
+    def drift(t, angles):
+        out = torque * np.cos(t) - np.sin(angles)
+        springs = coupling * np.diff(angles, axis=0)
+        out[:-1] += springs
+        out[1:] -= springs
+        return out
+
+    return drift
 
 
 def build(links=32, coupling=20.0, torque=0.8, compiled=True):
-    forces = chain if compiled else chain_in_numpy
     place = (np.arange(links) + 0.5) / links
     modes = np.cos(np.pi * np.outer(place, np.arange(6)))
     return dlr.SDE(
         dim=links,
-        drift=lambda t, angles: forces(angles, coupling, torque * np.cos(t)),
+        drift=(compiled_drift if compiled else numpy_drift)(coupling, torque),
         noise=dlr.Additive(0.3 * modes[:, :4] / (1 + np.arange(4))),
         initial=dlr.LowRank(0.3 * modes, lambda random: random.normal(6)),
         coords=place,

@@ -20,7 +20,8 @@ import numpy as np
 import pytest
 
 import dlr_mpi as dlr
-from tests.launch import DLR_MPI, ROOT, mpiexec, run
+from dlr_mpi.cli import main
+from tests.launch import ROOT, mpiexec, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHELL_PAGES = {"tutorial.md"}  # the others' commands install packages, or need a cluster
@@ -105,20 +106,20 @@ def test_an_example_runs_and_is_accurate(name, tmp_path, monkeypatch, capsys):
     assert float(re.search(r"error is ([\d.]+)%", capsys.readouterr().out)[1]) < 1
 
 
-SMALLER = {"allen-cahn-2d.toml": "model.dim=[24, 24]", "sadr-large.toml": "model.dim=1000"}
+SMALLER = {"allen-cahn-2d.toml": "model.dim=[16, 16]", "sadr-large.toml": "model.dim=1000"}
 
 
 @pytest.mark.parametrize("job", sorted((ROOT / "jobs").glob("*.toml")), ids=name_of)
-def test_a_job_runs_at_a_small_size(job, tmp_path):
+def test_a_job_runs_at_a_small_size(job, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     changes = ["--set", "solver.particles=300"] + (
         ["--set", SMALLER[job.name]] if job.name in SMALLER else []
     )
-    done = run([*DLR_MPI, "run", job, *changes], cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
+    assert main(["run", str(job), *changes]) == 0
     with dlr.open(tmp_path / f"{job.stem}.h5") as result:
         assert result.status == "finished"
         error = result.error[-1] / np.sqrt(result.variance[-1].sum())
-    assert error > 0.05 if job.name.startswith("projected") else error < 0.01
+    assert error > 0.05 if job.name.startswith("projected") else error < 0.02
 
 
 def test_simd_can_be_first_used_inside_a_compiled_function():

@@ -54,7 +54,9 @@ def step(equation, U, Y, t, dt, dW, scheme="ps-sde", alpha=0.0, eta=None, beta=0
     k, M = Y.shape
     X = U.T @ Y
     drift = equation.a(t, X) * dt
-    noise = equation.b_dW(t, X, dW) + beta * np.eye(len(X), len(dW)) @ dW
+    noise = equation.b_dW(t, X, dW)
+    if beta:
+        noise = noise + beta * np.eye(len(X), len(dW)) @ dW
     Y_new = Y + U @ (drift + noise)
     Z = Y if scheme == "em" else Y_new
     D = drift + noise if scheme == "ps-em" else drift

@@ -58,7 +58,7 @@ def allen_cahn(
         dim=len(start),
         drift=[
             Linear(diffusion * laplacian, implicit=implicit),
-            Pointwise(lambda u: _double_well(u.ravel()).reshape(u.shape), points=points),
+            Pointwise(_double_well, points=points),
         ],
         noise=Additive(noise * _noise_modes(shape, noises)),
         initial=start,
@@ -88,4 +88,8 @@ def _noise_modes(shape: list[int], count: int) -> np.ndarray:
 
 @kernel
 def _double_well(u: np.ndarray) -> np.ndarray:
-    return u - u * u * u
+    entries = u.ravel()
+    out = np.empty(u.size)
+    for i in range(u.size):
+        out[i] = entries[i] - entries[i] * entries[i] * entries[i]
+    return out.reshape(u.shape)

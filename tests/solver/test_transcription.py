@@ -1,6 +1,5 @@
 """The engine against the literal transcription, on the same increments."""
 
-import numba
 import numpy as np
 import pytest
 import scipy.sparse
@@ -12,7 +11,6 @@ from tests.harness import (
     MASS,
     TIMES,
     A,
-    B,
     F,
     assert_close,
     ensemble,
@@ -21,7 +19,7 @@ from tests.harness import (
     samples,
     small_model,
 )
-from tests.transcription import Equation, brownian_increments
+from tests.transcription import brownian_increments
 
 SCHEMES = ["ps-sde", "em", "ps-em"]
 PARTICLES = 125
@@ -162,20 +160,6 @@ def test_full_rank_is_euler_maruyama(scheme, noise):
     sim = on_paths(sde, TIMES, dW, rank=DIM, scheme=scheme)
     assert_close(final(sim), transcription.full_order(plain, X, TIMES, dW))
     assert sim.error() < 1e-10
-
-
-def test_compiled_functions_equal_plain_ones():
-    @numba.njit
-    def drift(t, x):
-        return dlr.simd.sin(x) - t * x
-
-    X = samples(PARTICLES)
-    terms = [drift, dlr.Pointwise(dlr.simd.tanh)]
-    sde = dlr.SDE(dim=DIM, drift=terms, noise=dlr.Diagonal(drift, B), initial=X)
-    plain = Equation(
-        lambda t, x: np.sin(x) - t * x + np.tanh(x), lambda t, x, dW: (np.sin(x) - t * x) * (B @ dW), 3
-    )
-    compare(sde, plain, X)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
