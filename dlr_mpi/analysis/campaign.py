@@ -26,6 +26,7 @@ from dlr_mpi.storage.raw import writing
 log = logging.getLogger("dlr_mpi")
 
 _RUN_BYTES = 200e6  # a run that needs more than this is split over processes, even if other runs wait
+_COPIES_OF_X = 4  # in a step at full order
 _UNWRITTEN_BYTES = 2**24  # of the reference's record
 
 
@@ -184,7 +185,7 @@ class Campaign:
         """The particles of one run: every case's Y and errors, the reference's state, and the increments."""
         design = self._design
         noises = self._sde._noise._width(design.reference.grid.time(0))
-        rows = self._sde.dim if design.full else 2 * design.reference.max_rank
+        rows = _COPIES_OF_X * self._sde.dim if design.full else 2 * design.reference.max_rank
         rows += noises * len({1, *(case.stride for case in design.cases)})
         cases = sum((case.settings.max_rank + 1) * case.settings.particles for case in design.cases)
         return 8 * (cases + rows * self._largest())

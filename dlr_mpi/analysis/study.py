@@ -156,6 +156,7 @@ def _conduct(campaign: Campaign, results: study_file.StudyFile | None, team: Tea
         end("finished")
         campaign.remove_scratch()
         with reader.open(path) as result:
+            assert isinstance(result, reader.StudyResult)
             for message in divergences(result):
                 log.warning("%s", message)
 

@@ -73,7 +73,7 @@ class Result(Stored):
         self._paths = self._dataset("paths").shape[-1]
         self._names = list(json.loads(file["observables"].attrs["names"]))
         lengths = {"component": self._dim, "mode": self._modes, "mode2": self._modes, "path": self._paths}
-        shapes = {name: (len(self._planned), *map(lengths.get, axes)) for name, axes in _ROW_AXES.items()}
+        shapes = {name: (len(self._planned), *(lengths[a] for a in axes)) for name, axes in _ROW_AXES.items()}
         self._check_shapes({**shapes, PARTICLES: (len(self._kept), self._modes, self._particles)})
 
     def __repr__(self) -> str:

@@ -37,8 +37,8 @@ class Selection:
         start = 0
         while start < len(rising):
             stop = min(start + size, int(np.searchsorted(rising, rising[start] + size)))
-            part = rising[start:stop]
-            yield order[start:stop], slice(part[0], part[-1] + 1), part - part[0]
+            near = rising[start:stop]
+            yield order[start:stop], slice(near[0], near[-1] + 1), near - near[0]
             start = stop
 
 

@@ -182,6 +182,10 @@ def test_unusual_runs_are_drawn(tmp_path, arguments, title):
     assert title in panels(save(tmp_path / "run.h5", **arguments))
 
 
+def test_a_mean_that_is_only_noise_gives_way_to_the_standard_deviation(run_file, tmp_path):
+    assert "standard deviation" in panels(with_data(run_file, tmp_path, mean=1e-3, variance=1.0))
+
+
 def test_a_single_complete_row_is_drawn(run_file, tmp_path):
     assert "leading modes, t = 0" in panels(with_data(run_file, tmp_path, complete=[1, 0, 0, 0, 0]))
 

@@ -69,7 +69,7 @@ def _error(result: Result, axes: Axes) -> None:
     warnings = series.flagged(result)
     for strip, warning in enumerate(warnings):
         heights = np.full(len(warning.rows), 0.02 + 0.04 * strip)
-        style = {"color": COLOURS[1 + strip], "label": f"warning: {warning.name}"}
+        style: dict = {"color": COLOURS[1 + strip], "label": f"warning: {warning.name}"}
         axes.plot(result.t[warning.rows], heights, "|", transform=axes.get_xaxis_transform(), **style)
     measured = not np.isnan(result.error).all()
     axes.set(title="measured low-rank error" if measured else "spread (no shadows, so no error)", xlabel="t")
@@ -113,7 +113,7 @@ def _observable(name: str, result: Result, axes: Axes) -> None:
         curves = [(result.t, mean[:, entry], stderr[:, entry]) for entry in range(entries)]
     for entry, (x, y, error) in enumerate(curves):
         every = max(1, len(x) // _ERROR_BARS)
-        bars = {"errorevery": ((len(x) - 1) % every, every), "elinewidth": 0.8, "capsize": 1.5}
+        bars: dict = {"errorevery": ((len(x) - 1) % every, every), "elinewidth": 0.8, "capsize": 1.5}
         axes.errorbar(x, y, 2 * error, label=str(entry), marker=_marker(result), **bars)
     if len(curves) > 1:
         axes.legend(ncols=3, title="entry", title_fontsize="small")

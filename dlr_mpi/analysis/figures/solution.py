@@ -14,6 +14,7 @@ from dlr_mpi.storage.reader import Result
 
 _FEW = 6  # components that can share a panel as curves over time
 _MODES = 4
+_NOISE = 5  # standard errors
 _MAP_CELLS = (400, 1000)  # in time and in space
 
 
@@ -70,12 +71,16 @@ class _Line:
             self._x, self._label = result.coords[self._order], "x"
 
     def map(self, axes: Axes) -> None:
+        """The mean over time, or the standard deviation if the mean is no more than sampling noise."""
         result = self._result
         rows, columns = map(_thinned, result.mean.shape, _MAP_CELLS)
-        mean = result.mean[np.ix_(rows, self._order[columns])].T
-        mesh = axes.pcolormesh(result.t[rows], self._x[columns], mean, rasterized=True, **_colours(mean))
+        cells = np.ix_(rows, self._order[columns])
+        title, values, deviation = "mean", result.mean[cells].T, np.sqrt(result.variance[cells].T)
+        if (np.abs(values) * np.sqrt(result._particles) < _NOISE * deviation).all():
+            title, values = "standard deviation", deviation
+        mesh = axes.pcolormesh(result.t[rows], self._x[columns], values, rasterized=True, **_colours(values))
         axes.figure.colorbar(mesh, ax=axes, pad=0.02)
-        axes.set(title="mean", xlabel="t", ylabel=self._label)
+        axes.set(title=title, xlabel="t", ylabel=self._label)
 
     def profile(self, axes: Axes) -> None:
         mean, deviation = self._result.mean[-1, self._order], np.sqrt(self._result.variance[-1, self._order])
@@ -103,7 +108,7 @@ def _field(coords: np.ndarray, title: str, values: np.ndarray, axes: Axes) -> No
     elif distinct and (triangles := _triangles(coords)) is not None:
         picture = axes.tripcolor(triangles, values, shading="gouraud", **style)
     else:
-        picture = axes.scatter(*coords.T, c=values, s=np.clip(2e4 / len(values), 1, 30), lw=0, **style)
+        picture = axes.scatter(coords[:, 0], coords[:, 1], np.clip(2e4 / len(values), 1, 30), values, **style)
     axes.figure.colorbar(picture, ax=axes, pad=0.02)
     width, height = np.ptp(coords, axis=0)
     axes.set(
