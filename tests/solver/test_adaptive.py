@@ -121,3 +121,19 @@ def test_reaching_max_is_a_warning(caplog, shadows):
 def test_em_is_refused_with_the_reason():
     with pytest.raises(dlr.InputError, match="ps-sde"):
         dlr.Simulation(dlr.models.sadr(), rank=dlr.Adaptive(1e-2, 9), particles=99, times=TIMES, scheme="em")
+
+
+def test_a_tolerance_is_met_or_warned_of_when_the_spread_collapses(caplog):
+    """What the start leaves out is small against the first spread, and large against the last."""
+    modes = equations.cosines(40, 30)
+    A = -16 * modes[:, :2] @ np.linalg.pinv(modes[:, :2])
+    X = modes / (1 + np.arange(30)) ** 2 @ np.random.default_rng(0).standard_normal((30, 300))
+    sim = dlr.Simulation(
+        dlr.SDE(dim=40, drift=dlr.Linear(A), noise=None, initial=X),
+        rank=dlr.Adaptive(1e-2, 40),
+        particles=300,
+        times=TIMES,
+    )
+    truth = np.linalg.matrix_power(np.eye(40) + 0.01 * A, 50) @ X
+    met = rms(final(sim) - truth) <= 1e-2 * spread(truth)
+    assert met or any("tolerance" in message for message in warnings_in(caplog))
