@@ -10,7 +10,7 @@ import numpy as np
 
 from dlr_mpi.analysis.design import Case, Design
 from dlr_mpi.analysis.reference import Reference
-from dlr_mpi.errors import RunError
+from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.problem.brownian import Brownian
 from dlr_mpi.problem.grid import TimeGrid
@@ -157,6 +157,8 @@ class Comparison:
         if self._failure is None:
             try:
                 work(step)
+            except InputError as error:  # once under way, a wrong value from a model is a failed run
+                self._failure = RunError(f"at t = {self._grid.time(step):g}, {error}")
             except Exception as error:
                 self._failure = error
 

@@ -9,7 +9,7 @@ import dlr_mpi as dlr
 from dlr_mpi.analysis.table import convergence
 from tests.launch import ROOT, run
 
-COARSE = ["solver.dt=0.01", "study.runs=6", "study.values=[32, 128, 512]", "study.reference.particles=20000"]
+COARSE = ["solver.dt=0.01", "study.runs=8", "study.values=[32, 2048]", "study.reference.particles=50000"]
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +53,6 @@ def test_the_gramians_least_eigenvalue_passes_the_larger_etas(folder):
     assert least[0] > 0.08 > 0.0085 > least[-1] > 0.001
 
 
-def test_it_draws_the_figures_that_the_docs_show(folder):
-    shown = {path.name for path in (ROOT / "docs/figures").glob("paper-*.png")}
-    assert {path.name for path in folder.glob("*.png")} == shown
+def test_it_draws_every_figure(folder):
+    names = {"projected", "projected-degenerate", "sadr", "sadr-eta", "gramian"}
+    assert {path.name for path in folder.glob("*.png")} == {f"paper-{name}.png" for name in names}
