@@ -1,6 +1,7 @@
 """Convergence studies: the error of many runs against a reference on the same paths."""
 
 import contextlib
+import functools
 import logging
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -149,7 +150,7 @@ def _conduct(campaign: Campaign, results: study_file.StudyFile | None, team: Tea
         raise Stopped(message) from None
     except (InputError, RunError) as error:
         with contextlib.suppress(RunError):
-            end("failed", str(error))
+            team.on_root(functools.partial(end, "failed", str(error)))
         raise
 
     def finish() -> None:

@@ -23,11 +23,12 @@ def folder(tmp_path_factory):
 
 
 # From a plain NumPy transcription at dt = 2e-3: E_sup at M = 32, and the slope up to M = 2048.
+# Plain em is not here: at this test's step, its gap of order dt from the reference hides its rate.
 @pytest.mark.parametrize(
     ("model", "variant", "error", "slope"),
     [
         ("projected", "ps-sde", 2.9e-2, -0.6),
-        ("projected", "em", 2.9e-2, -0.58),
+        ("projected", "em, alpha", 6.2e-2, -0.33),
         ("projected", "ps-sde, alpha", 6.2e-2, -0.32),
         ("projected", "ps-em", 1.27, 0.0),
         ("projected-degenerate", "ps-sde", 3.3e-3, -0.48),
