@@ -120,6 +120,7 @@ def _is_taken(name: str, file: Path) -> bool:
 
 def _import_module(key: str, name: str, folder: Path) -> tuple[ModuleType, str | None]:
     _make_importable(folder.absolute())
+    _make_importable(Path.cwd())  # as `python -m dlr_mpi` has it
     with _users_code(f"{key} names the module {name}, and importing it", folder):
         try:
             module = importlib.import_module(name)
