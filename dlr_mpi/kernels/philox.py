@@ -18,7 +18,9 @@ from dlr_mpi.kernels.lanes import INTEGER, Lanes, Matrix, shaped
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
 _WORD = 2**32 - 1
-_WIDTH = 8  # two vectors on AVX2, whose chains of dependent instructions overlap
+# Lanes at once: several vectors, whose chains of dependent instructions overlap.
+_WIDTH = 16
+_NORMAL_WIDTH = 8
 _CHUNK = 512  # particles between the two loops of `normals`, so that they meet in the first-level cache
 
 
@@ -103,16 +105,16 @@ def normals(out: np.ndarray, key: int, first: int, stride: int, draw: int, scale
     pairs = np.empty((2, _CHUNK + _WIDTH))
     for start in range(0, columns, _CHUNK):
         n = min(_CHUNK, columns - start)
-        whole = n - n % _WIDTH
+        whole = n - n % _NORMAL_WIDTH
         for row in range(0, rows, 2):
             _fill_pairs(pairs, n, key, first + start * stride, stride, draw, row // 2)
             if row + 1 < rows:
-                for j in range(0, whole, _WIDTH):
-                    _box_muller(_WIDTH, 2, pairs, j, scale, out, row, start + j)
+                for j in range(0, whole, _NORMAL_WIDTH):
+                    _box_muller(_NORMAL_WIDTH, 2, pairs, j, scale, out, row, start + j)
                 for j in range(whole, n):
                     _box_muller(1, 2, pairs, j, scale, out, row, start + j)
             else:
-                for j in range(0, whole, _WIDTH):
-                    _box_muller(_WIDTH, 1, pairs, j, scale, out, row, start + j)
+                for j in range(0, whole, _NORMAL_WIDTH):
+                    _box_muller(_NORMAL_WIDTH, 1, pairs, j, scale, out, row, start + j)
                 for j in range(whole, n):
                     _box_muller(1, 1, pairs, j, scale, out, row, start + j)

@@ -14,7 +14,9 @@ from dlr_mpi.kernels.compile import kernel
 from dlr_mpi.kernels.lanes import DOUBLE, Lanes, shaped
 
 _NAMES = ("sin", "cos", "exp", "log", "tanh")
-_WIDTHS = (2, 4, 8)
+_SINES = ("sin", "cos")
+_LOOP_WIDTHS = (2, 4, 8)  # that the vectoriser may choose for a loop
+_ARRAY_WIDTH = 16  # several vectors at once, whose chains of dependent instructions overlap
 
 
 def _sine_function(module: Any, name: str, width: int) -> Any:
@@ -33,28 +35,29 @@ def _sine_function(module: Any, name: str, width: int) -> Any:
     return function
 
 
-def _return_sine(x: Lanes, name: str) -> None:
-    builder = x.builder
-    result = getattr(elementary, name)(x)
+def _any_huge(x: Lanes) -> Any:
     huge = x.call("fabs").test(">", elementary.SINE_LIMIT)
-    mask = builder.bitcast(huge.value, ir.IntType(x.width))
-    with builder.if_then(builder.icmp_unsigned("!=", mask, mask.type(0)), likely=False):
-        builder.ret(result.replace(huge, x.call(name)).value)
-    builder.ret(result.value)
+    mask = x.builder.bitcast(huge.value, ir.IntType(x.width))
+    return x.builder.icmp_unsigned("!=", mask, mask.type(0))
+
+
+def _return_sine(x: Lanes, name: str) -> None:
+    result = getattr(elementary, name)(x)
+    with x.builder.if_then(_any_huge(x), likely=False):
+        x.builder.ret(result.replace(x.call("fabs").test(">", elementary.SINE_LIMIT), x.call(name)).value)
+    x.builder.ret(result.value)
 
 
 def _emit(x: Lanes, name: str) -> Any:
     builder = x.builder
-    if name not in ("sin", "cos"):
+    if name not in _SINES:
         return getattr(elementary, name)(x).value
-    if x.width > 1:
-        return builder.call(_sine_function(builder.module, name, x.width), [x.value])
     # The branch for huge arguments would stop a loop from vectorising. So the loop holds a call, marked
     # with the wide functions that may stand in for it; these branch once for all their lanes.
     scalar = _sine_function(builder.module, name, 1)
     variants = ",".join(
         f"_ZGV_LLVM_N{width}v_{scalar.name}({_sine_function(builder.module, name, width).name})"
-        for width in _WIDTHS
+        for width in _LOOP_WIDTHS
     )
     call = builder.call(scalar, [x.value])
     set.add(call.attributes, f'"vector-function-abi-variant"="{variants}"')
@@ -70,21 +73,18 @@ def _scalar(typing: Any, which: Any, x: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def _eight(typing: Any, which: Any, source: Any, out: Any, at: Any) -> Any:
-    """The function of eight entries of `source`, into `out`."""
+def _wide(typing: Any, which: Any, source: Any, out: Any, at: Any) -> Any:
+    """The formula on `_ARRAY_WIDTH` entries of `source`, into `out`. Returns whether any was beyond its reach."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        read, write = (
-            builder.gep(
-                context.make_array(signature.args[i])(context, builder, arguments[i]).data, [arguments[3]]
-            )
-            for i in (1, 2)
-        )
-        Lanes(builder, _emit(Lanes.load(builder, read, 8), _NAMES[which.literal_value])).store(write)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        name = _NAMES[which.literal_value]
+        read, write = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (1, 2))
+        x = Lanes.load(builder, builder.gep(read.data, [arguments[3]]), _ARRAY_WIDTH)
+        getattr(elementary, name)(x).store(builder.gep(write.data, [arguments[3]]))
+        return _any_huge(x) if name in _SINES else ir.IntType(1)(0)
 
-    return (
-        (types.void(which, source, out, types.int64), generate) if isinstance(which, types.Literal) else None
-    )
+    signature = types.boolean(which, source, out, types.int64)
+    return (signature, generate) if isinstance(which, types.Literal) else None
 
 
 def _make(name: str) -> Callable[[Any], Any]:
@@ -96,10 +96,10 @@ def _make(name: str) -> Callable[[Any], Any]:
     def of_array(x: Any) -> Any:
         source = np.asarray(x.ravel(), np.float64)
         out = np.empty(source.size)
-        whole = source.size - source.size % 8
-        for i in range(0, whole, 8):
-            _eight(which, source, out, i)
-        for i in range(whole, source.size):
+        whole, again = source.size - source.size % _ARRAY_WIDTH, False
+        for i in range(0, whole, _ARRAY_WIDTH):
+            again |= _wide(which, source, out, i)
+        for i in range(0 if again else whole, source.size):
             out[i] = _scalar(which, source[i])
         return out.reshape(x.shape)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from dlr_mpi.kernels.products import expand
 from dlr_mpi.problem import checks, compiled, values
@@ -41,8 +42,7 @@ class Additive(Noise):
         self._B = values.OfTime(self._given, (self._dim, "m"), f"{self._name}.B")
 
     def _width(self, t: float) -> int:
-        self._m = self._B(t).shape[1]
-        return self._m
+        return self._B(t).shape[1]
 
     def _value(self, t: float, x: np.ndarray, dW: np.ndarray) -> np.ndarray:
         return self._B(t).dot(dW)
@@ -63,7 +63,7 @@ class Additive(Noise):
         return values.dense(self._B(t)) if self._width(t) <= most else None
 
     def _count(self, rank: int) -> int:
-        return self._m
+        return self._B.shape[1]
 
 
 class Diagonal(Noise):
@@ -134,3 +134,11 @@ class MatrixFree(Noise):
 
     def _compiled(self) -> tuple[int, int] | None:
         return compiled.route(compiled.matrix_free, self._apply, compiled.OF_STATE_AND_NOISE)
+
+
+def with_beta(noise: Noise, beta: float, m: int) -> list[Noise]:
+    """The parts of b + β I."""
+    if not beta:
+        return [noise]
+    extra = Additive(beta * scipy.sparse.eye_array(noise._dim, m))._bound(noise._dim, "beta")
+    return [noise, extra]

@@ -1,5 +1,6 @@
 """Catching an explicit step that would blow up a decaying mode."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -25,7 +26,7 @@ def check_stability(sde: SDE, grid: TimeGrid, implicit: Implicit) -> None:
     for step in np.unique(np.linspace(0, grid.steps - 1, 5 if varies else 1).astype(int)).tolist():
         t = grid.time(step)
         try:
-            rates, modes = _fastest_modes(lambda x, t=t: sum(term._value(t, x) for term in terms), sde.dim)  # type: ignore[misc]
+            rates, modes = _fastest_modes(functools.partial(_summed, terms, t), sde.dim)
         except Exception:
             if step == 0:
                 raise
@@ -45,6 +46,10 @@ def check_stability(sde: SDE, grid: TimeGrid, implicit: Implicit) -> None:
             f"blow up a mode that should decay (eigenvalue {rate}); use dt = "
             f"{math.floor(0.95 * longest / digit) * digit:.2g} or less, or Linear(A, implicit=True)"
         )
+
+
+def _summed(terms: list[Any], t: float, x: np.ndarray) -> np.ndarray:
+    return np.sum([term._value(t, x) for term in terms], axis=0)
 
 
 def _blows_up(rates: np.ndarray, damping: np.ndarray, dt: float, span: float) -> np.ndarray:

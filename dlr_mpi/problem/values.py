@@ -28,7 +28,7 @@ def real_array(value: Any, shape: Shape, name: str, verb: str = "returned") -> n
         hint = "; write a complex unknown as two real ones" if array.dtype.kind == "c" else ""
         raise InputError(f"{name} {verb} {what}, but it needs real numbers of shape {_show(shape)}{hint}")
     check_shape(array.shape, shape, name, verb)
-    return np.require(array, FLOAT, "CAWE")
+    return np.require(array, FLOAT, ["C", "A", "W", "E"])
 
 
 def check_shape(found: tuple[int, ...], shape: Shape, name: str, verb: str) -> None:
@@ -80,8 +80,13 @@ class OfTime:
         self._value: Any = None if self.varies else constant(source, shape, name)
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """Known once a value has been asked for."""
+        return self._value.shape
+
+    @property
     def is_dense(self) -> bool:
-        """Of the value last asked for."""
+        """Known once a value has been asked for."""
         return isinstance(self._value, np.ndarray)
 
     def __call__(self, t: float) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 from dlr_mpi.problem.implicit import Implicit
 from dlr_mpi.problem.settings import Adaptive
 from dlr_mpi.solver.modes import orthonormalise
-from dlr_mpi.solver.outlook import Outlook, leading, square
+from dlr_mpi.solver.outlook import Outlook, Spectrum, square, variance
 
 PILOTS = 16
 ROUNDING = 1e-10  # of |X|: no error under this counts, so a run with no spread has a goal too
@@ -24,16 +24,12 @@ _DROP = 0.1  # of the unused budget may go on dropping one mode
 _SLACK = 0.6  # of the allowance: a drop must leave room, or the mode would come straight back
 
 
-def _variance(X: np.ndarray) -> float:
-    return square(X - X.mean(axis=1, keepdims=True)) / X.shape[1]
-
-
 class RankControl:
-    """Lives on the root. `pilots` (d, n) are the full-order twins of the scouts `chosen`."""
+    """Lives on the root. `pilots` (d, n) are the full-order twins of the first scouts."""
 
-    def __init__(self, adaptive: Adaptive, span: float, chosen: slice, pilots: np.ndarray) -> None:
+    def __init__(self, adaptive: Adaptive, span: float, pilots: np.ndarray) -> None:
         self._adaptive, self._span = adaptive, span
-        self.chosen, self.pilots = chosen, pilots
+        self.pilots = pilots
         self.unmet = False  # at the largest rank, with an error over the tolerance
 
     def choose(
@@ -55,11 +51,9 @@ class RankControl:
 
         now = cost(*lost)
         if now > 1 and rank < most:
-            squares, directions = leading(
-                np.hstack([lost[0] / most_residual, lost[1] / math.sqrt(allowance)])
-            )
-            more = int((np.cumsum(squares[::-1]) > 1).sum())
-            return orthonormalise(np.vstack([outlook.U, directions[: min(more, most - rank)]]))[0]
+            missed = Spectrum(np.hstack([lost[0] / most_residual, lost[1] / math.sqrt(allowance)]))
+            more = int((np.cumsum(missed.squares[::-1]) > 1).sum())
+            return orthonormalise(np.vstack([outlook.U, missed.directions(min(more, most - rank))]))[0]
         if now > _SLACK:
             return None
         rows, held = outlook.axes
@@ -76,21 +70,21 @@ class RankControl:
         self, outlook: Outlook, residual: np.ndarray, drift: np.ndarray, kick: np.ndarray, solve: Implicit
     ) -> tuple[float, float, float]:
         """g², e², and what the coming step may add to e². Moves the pilots on."""
-        chosen, pilots, count = self.chosen, self.pilots, self.pilots.shape[1]
-        twins, residual = outlook.X[:, chosen], residual[:, chosen]
-        columns = [twins + outlook.drift[:, chosen], pilots + drift, kick, residual]
+        pilots, count = self.pilots, self.pilots.shape[1]
+        twins, residual = outlook.X[:, :count], residual[:, :count]
+        columns = [twins + outlook.drift[:, :count], pilots + drift, kick, residual]
         moved_twins, moved, kicked, damped = np.hsplit(solve(np.hstack(columns)), 4)
         self.pilots = moved + kicked
 
-        variance, before = _variance(outlook.Y), _variance(twins)
-        shrink = min(_variance(moved_twins) / before, 4.0) if before else 1.0
-        goal = self._goal(variance, outlook.size)
-        next_goal = self._goal(variance * shrink + square(outlook.noise), outlook.size)
+        now, before = variance(outlook.Y), variance(twins)
+        shrink = min(variance(moved_twins) / before, 4.0) if before else 1.0
+        goal = self._goal(now, outlook.size)
+        next_goal = self._goal(now * shrink + square(outlook.noise), outlook.size)
         if next_goal == 0:
             return 0.0, 0.0, 0.0
         part = outlook.dt / self._span
         error = square(pilots - twins) / count
-        next_error = (square(moved - moved_twins) + square(kick - outlook.kick[:, chosen])) / count
+        next_error = (square(moved - moved_twins) + square(kick - outlook.kick[:, :count])) / count
         if not math.isfinite(next_error):  # full order has blown up, and can tell nothing more
             return next_goal, math.inf, _LEAST_RATE * next_goal * part
         # An error far under the goal says little of how a larger one would fare. Until there is one, take
@@ -100,6 +94,8 @@ class RankControl:
         allowance = next_goal - decay * goal + (goal - error) * min(part / _HORIZON, 1.0)
         return next_goal, error, max(allowance, _LEAST_RATE * next_goal * part)
 
-    def _goal(self, variance: float, size: float) -> float:
+    def _goal(self, squared_spread: float, size: float) -> float:
         adaptive = self._adaptive
-        return (_AIM * (adaptive.tolerance * math.sqrt(variance) + adaptive.atol + ROUNDING * size)) ** 2
+        return (
+            _AIM * (adaptive.tolerance * math.sqrt(squared_spread) + adaptive.atol + ROUNDING * size)
+        ) ** 2

@@ -39,18 +39,15 @@ def check(
     if team.size > 1:
         with team.together():
             mine = probe.values_at([settings.grid.time(0)])
-        root_settings, root_values = team.broadcast((settings.as_dict(), mine))
+        root_values = team.broadcast(mine)
         differing = [
-            f"solver.{key}" for key, value in settings.as_dict().items() if root_settings.get(key) != value
-        ]
-        differing += [
             name
             for name in mine | root_values
             if name not in mine or name not in root_values or not values.agree(mine[name], root_values[name])
         ]
         message = (
             f"{', '.join(differing)} on process {team.index} is not as on process 0; every process must build "
-            "the same simulation, so seed any random numbers that go into it, or give each its own comm"
+            "the same model, so seed any random numbers that go into it, or give each its own comm"
         )
         team.raise_first(InputError(message) if differing else None)
     return shapes

@@ -1,26 +1,27 @@
 """The low-rank ensemble, and its step."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from dlr_mpi.errors import InputError, RunError
-from dlr_mpi.parallel.partition import evenly_spaced, within
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.problem.brownian import Brownian, Increments, Supplied
 from dlr_mpi.problem.implicit import Implicit
 from dlr_mpi.problem.initial import Initial, samples
-from dlr_mpi.problem.noise import Additive
+from dlr_mpi.problem.noise import with_beta
 from dlr_mpi.problem.sde import SDE
 from dlr_mpi.problem.settings import SolverSettings
 from dlr_mpi.solver import replicas, start, statistics
 from dlr_mpi.solver.checks import check
-from dlr_mpi.solver.ensemble import Ensemble, pieces
-from dlr_mpi.solver.full_order import FullOrder
+from dlr_mpi.solver.divergence import Diverged, diverged
+from dlr_mpi.solver.ensemble import Ensemble
 from dlr_mpi.solver.modes import condition, orthonormalise, turn
 from dlr_mpi.solver.review import THIN, Review, collect
+from dlr_mpi.solver.shadows import Shadows
 from dlr_mpi.solver.statistics import Flag, Moments, Statistics
 from dlr_mpi.solver.sweep import Sweep
 
@@ -29,10 +30,6 @@ __all__ = ["Diverged", "Engine", "Snapshot", "check"]
 # Bits that ride on a step's Allreduce, one number each. The four lowest are the caller's.
 _THIN, _FAILED, _BITS = 16, 32, 6
 _NEAR_SINGULAR = 1e10
-
-
-class Diverged(RunError):
-    """A particle became NaN, or overflowed."""
 
 
 class Snapshot(NamedTuple):
@@ -44,6 +41,16 @@ class Snapshot(NamedTuple):
 
 class Engine:
     """The particles of one simulation. Making one, and every method but `Y`, is collective."""
+
+    steps_done: int
+    regularised_steps: int
+    left_out: float  # by the start's fit, as a root mean square
+    last_step: tuple[np.ndarray, np.ndarray, np.ndarray]  # U during it, U after it, and R; for a `Follower`
+    _ensemble: Ensemble
+    _gramian: np.ndarray | None  # Ê[Y Yᵀ], once something has asked for it
+    _thin: bool  # whether this process found the last Gramian ill-conditioned; it says so in the next step
+    _review_thin: bool  # whether any process has said so
+    _review_due: bool
 
     def __init__(
         self,
@@ -64,24 +71,18 @@ class Engine:
         self._brownian = brownian or (
             Brownian(m, settings.seed, stream) if increments is None else Supplied(increments)
         )
-        self._noises = [sde._noise]
-        if settings.beta_value:
-            self._noises.append(
-                Additive(settings.beta_value * scipy.sparse.eye_array(sde.dim, m))._bound(sde.dim, "beta")
-            )
-            self._noises[-1]._width(0.0)
+        self._noises = with_beta(sde._noise, settings.beta_value, m)
         self._implicit = Implicit(sde._drift)
         self._review = Review(sde, self._noises, settings, self._brownian, self._implicit, team)
-        self._all_shadows = evenly_spaced(settings.shadows, settings.particles)
+        self._shadows = Shadows(sde, settings, self._brownian, self._implicit, team)
         self.local = team.share(settings.particles)
-        self._my_shadows = within(self._all_shadows, self.local)
         self._led = False  # whether the root sends U after each step
-        self._layout: Any = None
+        self._layout: list[int] = []
         with np.errstate(all="ignore"):
-            shadows = self._restore(snapshot) if snapshot else self._begin(initial or sde._initial, stream)
-        self._shadows = FullOrder(
-            sde, self._brownian, self._all_shadows[self._my_shadows], shadows, self._implicit
-        )
+            if snapshot:
+                self._restore(snapshot)
+            else:
+                self._begin(initial or sde._initial, stream)
         self._lay_out()
 
     @property
@@ -125,7 +126,7 @@ class Engine:
         if self._led:
             ensemble.U, ensemble.R = self._team.broadcast((ensemble.U, ensemble.R))
         if not math.isfinite(ensemble.R[-1, -1]):
-            raise self._diverged()
+            raise diverged(ensemble, self.t, self._team)
         self.last_step = (U, ensemble.U, ensemble.R)
         self._review_thin = bool(votes & _THIN)
         self._review_due = self._review_thin or self._review.every_step
@@ -145,10 +146,11 @@ class Engine:
             votes = sum(1 << bit for bit in range(_BITS) if riders[bit])
             alike = replicas.all_equal(riders[_BITS:], team.size)
         if votes & _FAILED:
-            team.raise_first(self._failure(error))
+            with self._under_way():
+                team.raise_first(error)
         conditioning = condition(sweep.gramian, 0.0)
         if math.isnan(conditioning):
-            raise self._diverged()
+            raise diverged(ensemble, self.t, self._team)
         self._thin = conditioning > THIN
         if not alike:
             ensemble.U = replicas.roots_modes(ensemble.U, sweep.gramian, self.t, team)
@@ -169,10 +171,8 @@ class Engine:
         return 0.0
 
     def _reconsider(self, step: int) -> None:
-        try:
+        with self._under_way():
             self._review.run(step, self._ensemble, self._current_gramian(), self._review_thin)
-        except InputError as error:
-            raise RunError(f"at t = {self.t:g}, {error}") from None
         if self._review.unmet:
             self._raised |= Flag.RANK_AT_MAX
         self._lay_out()
@@ -191,48 +191,29 @@ class Engine:
             self._gramian = R @ self._sweep.gramian @ R.T / self._settings.particles
         return self._gramian
 
-    def _failure(self, error: BaseException | None) -> BaseException | None:
-        """Once the run is under way, a wrong value from a model is a failed run, and no longer bad input."""
-        return RunError(f"at t = {self.t:g}, {error}") if isinstance(error, InputError) else error
-
-    def _diverged(self) -> Diverged:
-        store, particles = self._ensemble.store[: self._layout[0]], self._ensemble.particles
-        worst = (-1.0, 0, False)
-        for piece in pieces(range(len(particles)), 2**16):
-            sizes = np.abs(store[:, piece.start : piece.stop]).max(axis=0)
-            at = int(sizes.argmax())  # the first NaN, if there is one
-            is_nan = math.isnan(sizes[at])
-            worst = max(worst, (math.inf if is_nan else float(sizes[at]), -particles[piece[at]], is_nan))
-        _, particle, is_nan = self._team.fold(worst, max)
-        return Diverged(
-            f"particle {-particle} {'became NaN' if is_nan else 'overflowed'} in the step from t = {self.t:g}; try "
-            "a smaller dt or Linear(A, implicit=True) for a stiff term, and check that the model's functions are "
-            "defined wherever a particle can go, as with sqrt(maximum(x, 0))"
-        )
+    @contextlib.contextmanager
+    def _under_way(self) -> Iterator[None]:
+        """Once the run has begun, a wrong value from the model is a failed run, and no longer bad input."""
+        try:
+            yield
+        except InputError as error:
+            raise RunError(f"at t = {self.t:g}, {error}") from None
 
     @np.errstate(all="ignore")
     def statistics(self, observables: bool = True) -> Statistics:
         """Of the whole ensemble, as it stands."""
         ensemble, team, t = self._ensemble, self._team, self.t
         names = list(self._sde.observables) if observables else []
-        try:
-            with team.together():
-                moments = [statistics.moments_of_Y(ensemble)]
-                moments += [statistics.moments_of_observable(ensemble, self._sde, name, t) for name in names]
-        except InputError as error:
-            raise RunError(f"at t = {t:g}, {error}") from None
-        gap = self._shadows.X - ensemble.U.T @ ensemble.Y_of(self._shadows.particles)
-        sums = np.array([np.vdot(gap, gap), *replicas.checksum(ensemble.U)])
-        moments, sums = team.fold(
-            (moments, sums), lambda a, b: (list(map(Moments.merge, a[0], b[0])), a[1] + b[1])
-        )
-        if not replicas.all_equal(sums[1:].tolist(), team.size):
-            replicas.roots_modes(ensemble.U, self._current_gramian(), t, team)
-        error = math.sqrt(
-            np.nan_to_num(sums[0], nan=math.inf, posinf=math.inf) / (len(self._all_shadows) or math.nan)
-        )
-        observed = dict(zip(names, moments[1:], strict=True))
-        return statistics.summarise(ensemble.U, moments[0], observed, error, self._raised, self._settings, t)
+        with self._under_way(), team.together():
+            moments = [statistics.moments_of_Y(ensemble)]
+            moments += [statistics.moments_of_observable(ensemble, self._sde, name, t) for name in names]
+        Y, *observed = team.fold(moments, lambda a, b: list(map(Moments.merge, a, b)))
+        if team.size > 1:  # the last step's U has met no checksum yet
+            sums = team.sum(np.array(replicas.checksum(ensemble.U), float))
+            if not replicas.all_equal(sums.tolist(), team.size):
+                replicas.roots_modes(ensemble.U, self._current_gramian(), t, team)
+        by_name, error = dict(zip(names, observed, strict=True)), self._shadows.error(ensemble)
+        return statistics.summarise(ensemble.U, Y, by_name, error, self._raised, self._settings, t)
 
     def clear_warnings(self) -> None:
         self._raised = Flag(0)
@@ -243,8 +224,6 @@ class Engine:
 
     def snapshot(self) -> Snapshot:
         """Its Y is a view, which the next step changes."""
-        shadows = np.zeros((self._sde.dim, len(self._all_shadows)))
-        shadows[:, self._my_shadows] = self._shadows.X
         thin = self._team.fold(self._thin, max)
         counters = [
             self.steps_done,
@@ -258,13 +237,13 @@ class Engine:
             "U": self._ensemble.U,
             "R": self._ensemble.R,
             "gramian": self._current_gramian(),
-            "shadows": self._team.sum(shadows),
+            "shadows": self._shadows.state(),
             "counters": np.array(counters, np.int64),
             "left_out": np.array([self.left_out]),
         }
         return Snapshot(shared | self._review.state(), self._ensemble.stored)
 
-    def _restore(self, snapshot: Snapshot) -> np.ndarray:
+    def _restore(self, snapshot: Snapshot) -> None:
         shared, store = snapshot
         if len(store) < self._settings.max_rank:
             store = np.zeros((self._settings.max_rank, store.shape[1]))
@@ -276,19 +255,18 @@ class Engine:
         self._raised = Flag(raised)
         self.left_out = float(shared["left_out"][0])
         self._review.restore(shared)
-        return shared["shadows"][:, self._my_shadows]
+        self._shadows.restore(shared["shadows"])
 
-    def _begin(self, initial: Initial, stream: int) -> np.ndarray:
+    def _begin(self, initial: Initial, stream: int) -> None:
         settings, team = self._settings, self._team
         self._ensemble, self.left_out = start.fit(initial, self._sde.dim, settings, stream, team)
         self._review.begin(initial, stream)
         Y = team.fold(statistics.moments_of_Y(self._ensemble), Moments.merge)
-        self._gramian: np.ndarray | None = Y.squares / Y.count + np.outer(Y.mean, Y.mean)
+        self._gramian = Y.squares / Y.count + np.outer(Y.mean, Y.mean)
         self._thin = self._review_thin = team.broadcast(condition(self._gramian, 0.0) > THIN)
         self._review_due = True
         self.steps_done = self.regularised_steps = 0
         self._raised = Flag(0)
-        mine = self._all_shadows[self._my_shadows]
         with team.together():
-            shadows = samples(initial, settings.seed, stream, mine) if mine else np.zeros((self._sde.dim, 0))
-        return shadows
+            if self._shadows.particles:
+                self._shadows.X = samples(initial, settings.seed, stream, self._shadows.particles)

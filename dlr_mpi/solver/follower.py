@@ -22,10 +22,8 @@ class Follower:
         X0: np.ndarray | Callable[[range], np.ndarray],
     ) -> None:
         """`X0` holds the initial samples, or gives those of a range of particles."""
-        if callable(X0):
-            Y = np.hstack([U0 @ X0(piece) for piece in pieces(particles, tile_width(sde.dim))])
-        else:
-            Y = U0 @ X0
+        tiles = map(X0, pieces(particles, tile_width(sde.dim))) if callable(X0) else [X0]
+        Y = np.hstack([U0 @ tile for tile in tiles])
         self._ensemble = Ensemble(U0, np.ascontiguousarray(Y), particles)
         self._sde, self._brownian = sde, brownian
         self._sweep: Sweep | None = None
@@ -45,6 +43,6 @@ class Follower:
             self._sweep = Sweep(
                 sde._explicit, [sde._noise], None, self._brownian, sde._noise._width(t), len(U_used)
             )
-        ensemble.project(np.require(U_used, requirements="CW"))
+        ensemble.project(np.array(U_used, order="C"))
         self._sweep.run(ensemble, step, t, dt)
         ensemble.U, ensemble.R = U_after, R

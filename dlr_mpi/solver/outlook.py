@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,12 +19,39 @@ def square(values: np.ndarray) -> float:
     return float(np.vdot(values, values))
 
 
-def leading(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Squared singular values, largest first, and left singular vectors as rows, each of some length."""
-    wide = columns.shape[0] <= columns.shape[1]
-    squares, vectors = np.linalg.eigh(columns @ columns.T if wide else columns.T @ columns)
-    vectors = vectors[:, ::-1].T
-    return np.maximum(squares[::-1], 0.0), signed(vectors if wide else vectors @ columns.T)
+class Spectrum:
+    """The singular values and left vectors of a matrix, from the Gramian of its shorter side."""
+
+    def __init__(self, columns: np.ndarray) -> None:
+        self._tall = columns if columns.shape[0] > columns.shape[1] else None
+        squares, vectors = np.linalg.eigh(columns @ columns.T if self._tall is None else columns.T @ columns)
+        self.squares = np.maximum(squares[::-1], 0.0)  # largest first
+        self._vectors = vectors[:, ::-1].T
+
+    def directions(self, count: int) -> np.ndarray:
+        """The first left vectors, as rows of any length."""
+        rows = self._vectors[:count].copy()
+        return signed(rows if self._tall is None else rows @ self._tall.T)
+
+
+def principal_axes(Y: np.ndarray, gramian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Axes of the scouts' `Y` as rows, and the ensemble's mean square along each, largest first.
+
+    The scouts resolve modes far too small to show in the Gramian, and the Gramian holds the rare particles
+    that the scouts lack.
+    """
+    vectors, singular, _ = np.linalg.svd(Y, full_matrices=False)
+    rows = signed(vectors.T)
+    rounding = ZERO_EIGENVALUE * (np.abs(rows) @ np.sqrt(np.abs(gramian.diagonal()))) ** 2
+    whole = ((rows @ gramian) * rows).sum(axis=1)
+    squares = np.where(whole > rounding, whole, singular**2 / Y.shape[1])
+    order = np.argsort(-squares, kind="stable")
+    return rows[order], squares[order]
+
+
+def variance(X: np.ndarray) -> float:
+    """The squared spread of the columns."""
+    return square(X - X.mean(axis=1, keepdims=True)) / X.shape[1]
 
 
 class Outlook:
@@ -48,9 +76,10 @@ class Outlook:
         self.X = U.T @ Y
         self.drift = add_drift(np.zeros_like(self.X), sde, t, dt, self.X)  # a Δt
         self.kick = add_noise(np.zeros_like(self.X), noises, t, self.X, dW)  # b ΔW
-        factors = [noise._factor(t, count) for noise in noises]
-        exact = all(factor is not None for factor in factors)
-        self.noise = sum(factors) * math.sqrt(dt) if exact else self.kick / math.sqrt(count)  # type: ignore[arg-type]
+        factors: list[Any] = [noise._factor(t, count) for noise in noises]
+        self.noise: np.ndarray = self.kick / math.sqrt(count)
+        if all(factor is not None for factor in factors):  # b itself has no sampling error
+            self.noise = np.sum(factors, axis=0) * math.sqrt(dt)
         self.size = math.sqrt((square(Y) + square(self.drift) + square(self.kick)) / count)
         self._Z = Y if settings.scheme == "em" else Y + U @ (self.drift + self.kick)
 
@@ -65,7 +94,7 @@ class Outlook:
             squares, patterns = singular[:fitted] ** 2, patterns[:fitted]
             residual -= (residual @ patterns.T * (squares / (squares + self.count * self._alpha))) @ patterns
         # A fit to a sample is closer to that sample than it will be to the rest.
-        residual /= math.sqrt(self.count - (fitted if self.count < self._settings.particles else 0))
+        residual *= (self.count - (fitted if self.count < self._settings.particles else 0)) ** -0.5
         return residual, self.noise - U.T @ (U @ self.noise)
 
     @functools.cached_property
@@ -77,15 +106,4 @@ class Outlook:
 
     @functools.cached_property
     def axes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Principal axes of Y as rows, and the ensemble's mean square along each, largest first.
-
-        The scouts resolve modes far too small to show in the Gramian, and the Gramian holds the rare
-        particles that the scouts lack.
-        """
-        vectors, singular, _ = np.linalg.svd(self.Y, full_matrices=False)
-        rows = signed(vectors.T)
-        rounding = ZERO_EIGENVALUE * (np.abs(rows) @ np.sqrt(np.abs(self._gramian.diagonal()))) ** 2
-        whole = ((rows @ self._gramian) * rows).sum(axis=1)
-        squares = np.where(whole > rounding, whole, singular**2 / self.count)
-        order = np.argsort(-squares, kind="stable")
-        return rows[order], squares[order]
+        return principal_axes(self.Y, self._gramian)

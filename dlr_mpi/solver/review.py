@@ -22,12 +22,14 @@ from dlr_mpi.solver.adaptive import PILOTS, RankControl
 from dlr_mpi.solver.ensemble import Ensemble
 from dlr_mpi.solver.full_order import add_drift, add_noise
 from dlr_mpi.solver.modes import ZERO_MODE, condition
-from dlr_mpi.solver.outlook import Outlook
+from dlr_mpi.solver.outlook import Outlook, principal_axes, square, variance
 from dlr_mpi.solver.sampled import Sampled
-from dlr_mpi.solver.spare import refill
+from dlr_mpi.solver.spare import refill, worth_a_look
 
 THIN = 1e6  # a Gramian with a larger condition number may have modes to spare
 _TANGLED = 1e4
+_MORE_SCOUTS = 48  # than twice the rank
+_SENTRIES = 8  # scouts that watch the noise between full looks
 
 
 def collect(ensemble: Ensemble, particles: range) -> np.ndarray:
@@ -56,27 +58,28 @@ class Review:
         self.drift = [self._sampled.get(i, term) for i, term in enumerate(sde._explicit)]
         self.every_step = bool(self._sampled or settings.adaptive)
         self.unmet = False
-        count = max([2 * settings.max_rank + 48, *(term.scouts_needed for term in self._sampled.values())])
+        count = max(
+            [2 * settings.max_rank + _MORE_SCOUTS, *(term.scouts_needed for term in self._sampled.values())]
+        )
         self._scouts = evenly_spaced(count, settings.particles)
+        # In this order, by the golden ratio, the first however many are spread through the ensemble too.
+        self._order = np.argsort(np.arange(len(self._scouts)) * 0.6180339887 % 1)
         self._control: RankControl | None = None
 
     def begin(self, initial: Initial, stream: int) -> None:
         """Set out the pilots. Collective."""
-        if self._settings.adaptive:
-            pilots = self._scouts[self._chosen]
-            self._take_pilots(
-                self._team.on_root(lambda: samples(initial, self._settings.seed, stream, pilots))
-            )
 
-    @property
-    def _chosen(self) -> slice:
-        among = evenly_spaced(PILOTS, len(self._scouts))
-        return slice(among.start, among.stop, among.step)
+        def pilots() -> np.ndarray:
+            each = (self._scouts[at : at + 1] for at in self._order[:PILOTS])
+            return np.hstack([samples(initial, self._settings.seed, stream, one) for one in each])
+
+        if self._settings.adaptive:
+            self._take_pilots(self._team.on_root(pilots))
 
     def _take_pilots(self, pilots: np.ndarray) -> None:
         adaptive, grid = self._settings.adaptive, self._settings.grid
         assert adaptive is not None
-        self._control = RankControl(adaptive, grid.time(grid.steps) - grid.time(0), self._chosen, pilots)
+        self._control = RankControl(adaptive, grid.time(grid.steps) - grid.time(0), pilots)
 
     def run(self, step: int, ensemble: Ensemble, gramian: np.ndarray, thin: bool) -> None:
         """Change the ensemble's modes and the sampled terms as step `step` needs. Collective."""
@@ -90,30 +93,46 @@ class Review:
     def _choose(
         self, step: int, ensemble: Ensemble, Y: np.ndarray, gramian: np.ndarray, thin: bool
     ) -> tuple[Any, ...]:
+        """The new U and R or None, the sampled terms' new fits, and whether a tolerance is unmet."""
         settings, U = self._settings, ensemble.U
         t, dt = settings.grid.time(step), settings.grid.dt(step)
+        Y = Y.take(self._order, axis=1)
         fits = {i: term.state() for i, term in self._sampled.items() if term.follow(t, U, Y)}
         if not (self._control or ((thin or step == 0) and len(U) < self._sde.dim)):
             return None, fits, False
+
         dW = np.empty((self._sde._noise._width(t), len(self._scouts)))
         self._brownian.fill(dW, step, dt, self._scouts)
-        outlook = Outlook(self._sde, self._noises, settings, step, U, Y, gramian, dW)
-        if not math.isfinite(outlook.size):  # the step itself will find the particle, and report it
-            return None, fits, False
-        modes = (
-            self._adapt(self._control, outlook)
-            if self._control
-            else refill(outlook, thin, settings.grid.steps)
-        )
+        count = 2 * len(U) + _MORE_SCOUTS
+        Y, dW = Y[:, :count], dW.take(self._order[:count], axis=1)
+        modes = None
+        if self._control or self._may_refill(step, U, Y, dW, gramian):
+            outlook = Outlook(self._sde, self._noises, settings, step, U, Y, gramian, dW)
+            if math.isfinite(outlook.size):  # if not, the step itself will find the particle and report it
+                modes = (
+                    self._adapt(self._control, outlook)
+                    if self._control
+                    else refill(outlook, thin, settings.grid.steps)
+                )
         if modes is None and thin and _tangled(gramian):
-            modes = outlook.axes[0] @ U
+            modes = principal_axes(Y, gramian)[0] @ U
         unmet = self._control is not None and self._control.unmet
         return None if modes is None else (modes, modes @ U.T @ ensemble.R), fits, unmet
+
+    def _may_refill(
+        self, step: int, U: np.ndarray, Y: np.ndarray, dW: np.ndarray, gramian: np.ndarray
+    ) -> bool:
+        X = U.T @ Y[:, :_SENTRIES]
+        kick = add_noise(
+            np.zeros_like(X), self._noises, self._settings.grid.time(step), X, dW[:, :_SENTRIES].copy()
+        )
+        leak = square(kick - U.T @ (U @ kick)) / X.shape[1]
+        return worth_a_look(step, principal_axes(Y, gramian)[1], variance(Y), leak)
 
     def _adapt(self, control: RankControl, outlook: Outlook) -> np.ndarray | None:
         X, t, dt = control.pilots, outlook.t, outlook.dt
         drift = add_drift(np.zeros_like(X), self._sde, t, dt, X)
-        kick = add_noise(np.zeros_like(X), self._noises, t, X, outlook.dW[:, control.chosen].copy())
+        kick = add_noise(np.zeros_like(X), self._noises, t, X, outlook.dW[:, :PILOTS].copy())
         self._implicit.prepare(t, dt)
         return control.choose(outlook, drift, kick, self._implicit)
 

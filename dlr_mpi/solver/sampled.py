@@ -8,6 +8,7 @@ from dlr_mpi.problem.term import Term
 
 _HELD_OUT = 8  # scouts that judge the interpolation, and have no part in making it
 _NEGLIGIBLE = 1e-10
+_HARMLESS = 1e-6  # of the differences between particles: a misfit that is not worth a new fit
 _OLDEST = 25  # steps
 
 
@@ -45,6 +46,7 @@ class Sampled(Term):
         judged = self._term._value(t, U.T @ Y[:, -_HELD_OUT:]).copy()
         self._age += 1
         allowed = 2 * self._misfit + 10 * _NEGLIGIBLE * np.linalg.norm(judged)
+        allowed += _HARMLESS * np.linalg.norm(judged - judged[:, :1])
         if self._age < _OLDEST and self._misfit_on(judged) <= allowed:
             return False
         taught = self._term._value(t, U.T @ (Y[:, :-_HELD_OUT] if Y.shape[1] >= self.scouts_needed else Y))
@@ -60,18 +62,26 @@ class Sampled(Term):
         return float(np.linalg.norm(values - self.lift @ values[self.points]))
 
     def _fit(self, values: np.ndarray) -> None:
-        """An interpolative decomposition, by QR with the entries as pivoted columns."""
+        """Points by elimination on random combinations of the snapshots, and the lift by least squares."""
+        random = np.random.default_rng(0)
+        mixing = random.normal(size=(min(self._most, values.shape[1]), values.shape[1]))
         # A symmetric solution has pivots that tie, and rounding would choose among them differently on
         # another number of processes. Slightly uneven weights choose instead.
-        weights = np.random.default_rng(0).uniform(1.0, 1.1, self._dim)
-        triangle, order = scipy.linalg.qr(values.T * weights, mode="r", pivoting=True, check_finite=False)
-        pivots = np.abs(triangle.diagonal())
-        count = min(self._most, int((pivots > _NEGLIGIBLE * pivots[0]).sum()))
-        self.points = order[: max(count, 1)].astype(int)
-        self.lift = np.zeros((self._dim, len(self.points)))
+        mixed = (mixing @ values.T) * random.uniform(1.0, 1.1, self._dim)
+        _, swaps, _ = scipy.linalg.lapack.dgetrf(mixed.T, overwrite_a=True)
+        order = np.arange(self._dim)
+        for row, other in enumerate(swaps):
+            order[[row, other]] = order[[other, row]]
+        points = order[: len(swaps)]
+
+        # Once f is fitted exactly, the further pivots are rounding, and their points are left out.
+        Q, triangle = np.linalg.qr(values[points].T)
+        gains = np.abs(triangle.diagonal())
+        count = int(np.argmin(np.append(gains > _NEGLIGIBLE * gains[0], False)))
+        self.points, self.lift = points[: max(count, 1)], np.zeros((self._dim, 1))
         if count:
-            self.lift[order] = scipy.linalg.solve_triangular(triangle[:count, :count], triangle[:count]).T
-            self.lift *= weights[self.points] / weights[:, None]
+            inverse = scipy.linalg.solve_triangular(triangle[:count, :count], np.eye(count))
+            self.lift = values @ Q[:, :count] @ inverse.T
 
     def state(self) -> dict[str, np.ndarray]:
         return {"points": self.points, "lift": self.lift, "fit": np.array([self._misfit, self._age])}

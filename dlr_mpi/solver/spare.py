@@ -9,11 +9,23 @@ import math
 import numpy as np
 
 from dlr_mpi.solver.modes import ZERO_MODE, orthonormalise
-from dlr_mpi.solver.outlook import Outlook, leading, square
+from dlr_mpi.solver.outlook import Outlook, Spectrum, square
 
 # Where the Gramian is well conditioned the schemes stand as published, unless one step would lose this many
 # times a mode's mean square. That is a start from a tiny cloud, whose modes are chance.
 _CLEAR_CASE = 1e3
+_EMPTY = 1e-10  # of the squared spread
+_LONGEST_WAIT = 16  # steps
+
+
+def worth_a_look(step: int, held: np.ndarray, squared_spread: float, leak: float) -> bool:
+    """Whether to try `refill`, given the modes' mean squares, largest first, and one step's leak of noise.
+
+    A look costs as much as a hundred full-order particles. While every mode holds something, it is taken at
+    longer and longer intervals, or when the noise has turned elsewhere.
+    """
+    empty = held[-1] <= _EMPTY * (squared_spread + _EMPTY * held[0])
+    return empty or held[-1] < leak / 4 or step & (step - 1) == 0 or step % _LONGEST_WAIT == 0
 
 
 def refill(outlook: Outlook, thin: bool, steps: int) -> np.ndarray | None:
@@ -23,11 +35,11 @@ def refill(outlook: Outlook, thin: bool, steps: int) -> np.ndarray | None:
     missed = np.hstack(outlook.missed())
     if square(missed) <= worth[-1]:
         return None
-    kept = int((worth >= leading(missed)[0][0]).sum())
+    kept = int((worth >= Spectrum(missed).squares[0]).sum())
     if kept == len(rows):
         return None
     modes = rows @ outlook.U
     residual, leak = outlook.missed(rows[:kept])
     # Over the run, a residual of the drift adds up step by step, and a leak of noise as a root.
     wanted = np.hstack([residual * math.sqrt(steps), leak, modes[kept:].T * np.sqrt(held[kept:])])
-    return orthonormalise(np.vstack([modes[:kept], leading(wanted)[1][: len(rows) - kept]]))[0]
+    return orthonormalise(np.vstack([modes[:kept], Spectrum(wanted).directions(len(rows) - kept)]))[0]

@@ -69,7 +69,7 @@ def _stacked(*parts: np.ndarray) -> np.ndarray:
     Their Gramian would lose a mode that is 1e-8 of the largest; a QR factorisation keeps it.
     """
     rows = np.vstack(parts)
-    return np.linalg.qr(rows, mode="r") if len(rows) else rows
+    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) else rows
 
 
 def _leading_directions(tiles: Tiles, length: int, rank: int, team: Team) -> np.ndarray:

@@ -4,7 +4,6 @@ import dataclasses
 import enum
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -39,7 +38,8 @@ class Statistics:
     warnings: dict[Flag, str]
 
 
-class Moments(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Moments:
     """A count, a mean, and sums of products about it: a matrix, or only its diagonal."""
 
     count: int
@@ -141,4 +141,6 @@ def _warning(flag: Flag, settings: SolverSettings, t: float, error: float, sprea
     remedy = (
         "a smaller tolerance or a larger max" if settings.adaptive else "a higher rank, or an adaptive one"
     )
-    return f"{measured}. Try {remedy}{', or less regularisation' if settings.alpha_value or settings.beta_value else ''}."
+    if settings.alpha_value or settings.beta_value:
+        remedy += ", or less regularisation"
+    return f"{measured}. Try {remedy}."

@@ -1,0 +1,169 @@
+"""The inner loops of `products`, emitted as vector instructions with their sums in registers."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from dlr_mpi.kernels.lanes import DOUBLE, INTEGER, Lanes, Matrix, shaped
+
+_WIDTH = 4
+ROWS = 6  # six rows by two vectors, and three operands, fill AVX2's sixteen registers
+SHALLOW = 6  # two rows of as many entries fill them too
+
+
+class _Sum:
+    """A running sum that LLVM keeps in a register."""
+
+    def __init__(self, start: Lanes) -> None:
+        self._builder = start.builder
+        self._slot = cgutils.alloca_once(start.builder, start.value.type)
+        self.set(start)
+
+    def set(self, value: Lanes) -> None:
+        self._builder.store(value.value, self._slot)
+
+    def get(self) -> Lanes:
+        return Lanes(self._builder, self._builder.load(self._slot))
+
+    def add(self, a: Lanes, b: Lanes) -> None:
+        self.set(a.times_plus(b, self.get()))
+
+
+def _zero(builder: Any, width: int) -> Lanes:
+    return Lanes(builder, shaped(DOUBLE, width)(None))
+
+
+def _following(builder: Any, first: Any, count: int, step: int = 1) -> list[Any]:
+    return [builder.add(first, INTEGER(i * step)) for i in range(count)]
+
+
+@contextlib.contextmanager
+def _loop(builder: Any, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
+    """A loop that LLVM leaves as it is: unrolling or widening it would only slow the compilation."""
+    with cgutils.for_range_slice(builder, start, stop, INTEGER(step)) as (index, _):
+        yield index
+        body = builder.block
+    module = builder.module
+    hints = [
+        module.add_metadata([name]) for name in ("llvm.loop.unroll.disable", "llvm.loop.disable_nonforced")
+    ]
+    identity = ir.values.MDValue(module, [], str(len(module.metadata)))
+    identity.operands = (identity, *hints)
+    body.terminator.set_metadata("llvm.loop", identity)
+
+
+def _each_count(builder: Any, count: Any, most: int) -> Iterator[int]:
+    """Emit the caller's loop body once for each value, 1 to `most`, that `count` can have."""
+    for value in range(1, most + 1):
+        with builder.if_then(builder.icmp_signed("==", count, INTEGER(value))):
+            yield value
+
+
+@intrinsic
+def product_rows(
+    typing: Any, A: Any, B: Any, base: Any, out: Any, row: Any, count: Any, low: Any, high: Any
+) -> Any:
+    """out = base + A[:, low:high] B[low:high] in `count` rows from `row`. An empty base is zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        A, B, base, out = (Matrix(context, builder, signature.args[i], arguments[i]) for i in range(4))
+        row, count, low, high = arguments[4:]
+        whole = builder.and_(out.columns, INTEGER(-2 * _WIDTH))
+        has_base = builder.icmp_signed(">", base.columns, INTEGER(0))
+
+        def block(rows: list[Any], columns: list[Any], width: int) -> None:
+            cells = [(i, j, _Sum(_zero(builder, width))) for i in rows for j in columns]
+            with builder.if_then(has_base):
+                for i, j, total in cells:
+                    total.set(Lanes.load(builder, base.at(i, j), width))
+            with _loop(builder, low, high) as inner:
+                for i, j, total in cells:
+                    a = Lanes.load(builder, A.at(i, inner, packed=False), 1)
+                    total.add(
+                        Lanes.splat(builder, a.value, width), Lanes.load(builder, B.at(inner, j), width)
+                    )
+            for i, j, total in cells:
+                total.get().store(out.at(i, j))
+
+        for height in _each_count(builder, count, ROWS):
+            rows = _following(builder, row, height)
+            done = INTEGER(0)
+            if height <= ROWS // 2:  # few rows leave registers for more columns
+                done = builder.and_(out.columns, INTEGER(-4 * _WIDTH))
+                with _loop(builder, INTEGER(0), done, 4 * _WIDTH) as column:
+                    block(rows, _following(builder, column, 4, _WIDTH), _WIDTH)
+            with _loop(builder, done, whole, 2 * _WIDTH) as column:
+                block(rows, _following(builder, column, 2, _WIDTH), _WIDTH)
+            with _loop(builder, whole, out.columns) as column:
+                block(rows, [column], 1)
+
+    return types.void(A, B, base, out, *[types.int64] * 4), generate
+
+
+@intrinsic
+def shallow_rows(typing: Any, A: Any, B: Any, base: Any, out: Any, row: Any, count: Any) -> Any:
+    """As `product_rows`, for one or two rows of an A so narrow that they stay in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        A, B, base, out = (Matrix(context, builder, signature.args[i], arguments[i]) for i in range(4))
+        row, count = arguments[4:]
+        whole = builder.and_(out.columns, INTEGER(-_WIDTH))
+        has_base = builder.icmp_signed(">", base.columns, INTEGER(0))
+
+        def stream(rows: list[Any], inner: list[Any], start: Any, stop: Any, width: int) -> None:
+            entries = [[Lanes.load(builder, A.at(i, p, packed=False), 1) for p in inner] for i in rows]
+            entries = [[Lanes.splat(builder, a.value, width) for a in entry] for entry in entries]
+            with builder.if_else(has_base) as branches:
+                for branch, based in zip(branches, (True, False), strict=True):
+                    with branch, _loop(builder, start, stop, width) as j:
+                        right = [Lanes.load(builder, B.at(p, j), width) for p in inner]
+                        for i, left in zip(rows, entries, strict=True):
+                            total = (
+                                Lanes.load(builder, base.at(i, j), width) if based else _zero(builder, width)
+                            )
+                            for a, b in zip(left, right, strict=True):
+                                total = a.times_plus(b, total)
+                            total.store(out.at(i, j))
+
+        for depth in _each_count(builder, A.columns, SHALLOW):
+            for height in _each_count(builder, count, 2):
+                rows, inner = _following(builder, row, height), _following(builder, INTEGER(0), depth)
+                stream(rows, inner, INTEGER(0), whole, _WIDTH)
+                stream(rows, inner, whole, out.columns, 1)
+
+    return types.void(A, B, base, out, types.int64, types.int64), generate
+
+
+@intrinsic
+def moment_block(
+    typing: Any, A: Any, B: Any, out: Any, row: Any, count: Any, column: Any, across: Any
+) -> Any:
+    """out += A Bᵀ in `count` rows from `row` and `across` columns, one or two, from `column`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        A, B, out = (Matrix(context, builder, signature.args[i], arguments[i]) for i in range(3))
+        row, count, column, across = arguments[3:]
+        whole = builder.and_(A.columns, INTEGER(-_WIDTH))
+
+        def accumulate(cells: list[Any], sums: list[_Sum], start: Any, stop: Any, width: int) -> None:
+            with _loop(builder, start, stop, width) as n:
+                for (i, j), total in zip(cells, sums, strict=True):
+                    total.add(Lanes.load(builder, A.at(i, n), width), Lanes.load(builder, B.at(j, n), width))
+
+        for height in _each_count(builder, count, ROWS):
+            for breadth in _each_count(builder, across, 2):
+                columns = _following(builder, column, breadth)
+                cells = [(i, j) for i in _following(builder, row, height) for j in columns]
+                sums = [_Sum(_zero(builder, _WIDTH)) for _ in cells]
+                accumulate(cells, sums, INTEGER(0), whole, _WIDTH)
+                sums = [_Sum(total.get().total()) for total in sums]
+                accumulate(cells, sums, whole, A.columns, 1)
+                for (i, j), total in zip(cells, sums, strict=True):
+                    (Lanes.load(builder, out.at(i, j), 1) + total.get()).store(out.at(i, j))
+
+    return types.void(A, B, out, *[types.int64] * 4), generate
