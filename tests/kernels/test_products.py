@@ -1,0 +1,41 @@
+import itertools
+
+import numpy as np
+import pytest
+
+from dlr_mpi.kernels.products import add_moments, product, product_plus
+
+
+def window(random, rows, columns):
+    """A view into a larger array, and that array, so that a write out of bounds shows."""
+    whole = random.normal(size=(rows + 2, columns + 5))
+    return whole[1:-1, 2:-3], whole
+
+
+@pytest.mark.parametrize("width", [0, 1, 3, 4, 8, 15, 16, 29, 70])
+def test_products_and_moments_at_every_edge_of_the_blocks(width):
+    random = np.random.default_rng(width)
+    for rows, depth in itertools.product([1, 2, 3, 4, 5, 6, 7, 13], [0, 1, 2, 3, 4, 5, 6, 7, 64, 65]):
+        A, B = random.normal(size=(depth, rows)).T, window(random, depth, width)[0]
+        out, whole = window(random, rows, width)
+        expected = whole.copy()
+        expected[1:-1, 2:-3] += A @ B
+        product_plus(A, B, out, out)
+        np.testing.assert_allclose(whole, expected, rtol=0, atol=1e-12)
+        product(A, B, out)
+        np.testing.assert_allclose(out, A @ B, rtol=0, atol=1e-12)
+
+        sums, whole = window(random, rows, depth)
+        expected = whole.copy()
+        expected[1:-1, 2:-3] += out @ B.T
+        add_moments(out, B, sums)
+        np.testing.assert_allclose(whole, expected, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("multiply", [product, add_moments])
+def test_arrays_that_do_not_fit_are_refused(multiply):
+    square = np.ones((4, 4))
+    with pytest.raises(ValueError, match="shapes"):
+        multiply(square, square[:3], square.copy())
+    with pytest.raises(ValueError, match="contiguous"):
+        multiply(square, square.T, square.copy())
