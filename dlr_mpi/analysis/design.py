@@ -203,11 +203,9 @@ def _settings(dim: int, table: dict[str, Any], keys: dict[str, str]) -> SolverSe
     """Settings without shadows. A message names each key in `keys` by the place where it was given."""
     try:
         checks.table("solver", table, needed=("rank", "particles"))
-        settings = SolverSettings(**{**table, "shadows": 0})
-        settings.check_against(dim)
+        return SolverSettings(**{**table, "shadows": 0}).for_dim(dim)
     except InputError as error:
         raise InputError(re.sub(r"\bsolver\.(\w+)", lambda m: keys.get(m[1], m[0]), str(error))) from None
-    return settings
 
 
 def _stride(settings: SolverSettings, reference: SolverSettings, label: str) -> int:

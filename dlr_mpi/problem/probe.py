@@ -80,7 +80,6 @@ class Probe:
     def check(self, increments: Any = None) -> dict[str, tuple[int, ...]]:
         """Refuse what would give wrong numbers. Returns the shape of each observable for one particle."""
         sde, settings, grid = self._sde, self._settings, self._settings.grid
-        settings.check_against(sde.dim)
         shapes = {}
         for term in sde._drift:
             with _trying(term._name):

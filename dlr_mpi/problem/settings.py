@@ -31,7 +31,7 @@ class Adaptive:
     tolerance
         The root mean square low-rank error to stay under, as a fraction of the ensemble's spread.
     max
-        The largest rank to use.
+        The largest rank to use. The model's dim and the number of particles limit it too.
     atol
         An absolute error allowed on top of that, in the units of X.
     """
@@ -84,7 +84,7 @@ class SolverSettings:
         )
         self._settle_grid()
         self._settle_regularisation()
-        self._check_rank(self.particles, f"there are only {self.particles} particles")
+        _settle(self, rank=self._rank_within(self.particles, f"there are only {self.particles} particles"))
         if self.adaptive and self.scheme == "em":
             raise InputError(
                 'solver.scheme is "em", which cannot adapt its rank: a new mode starts with Y = 0, and em '
@@ -99,9 +99,10 @@ class SolverSettings:
     def max_rank(self) -> int:
         return self.rank.max if isinstance(self.rank, Adaptive) else self.rank
 
-    def check_against(self, dim: int) -> None:
-        """Refuse a rank that a model with `dim` components cannot have."""
-        self._check_rank(dim, f"the model has dim {dim}")
+    def for_dim(self, dim: int) -> "SolverSettings":
+        """These settings, for a model with `dim` components."""
+        rank = self._rank_within(dim, f"the model has dim {dim}")
+        return self if rank == self.rank else dataclasses.replace(self, rank=rank)
 
     def as_dict(self) -> dict[str, Any]:
         """The settings as resolved, in types that JSON has. They are valid arguments for this class."""
@@ -121,10 +122,13 @@ class SolverSettings:
             "shadows": self.shadows,
         }
 
-    def _check_rank(self, limit: int, because: str) -> None:
-        if self.max_rank > limit:
-            key = "solver.rank.max" if self.adaptive else "solver.rank"
-            raise InputError(f"{key} is {self.max_rank}, but {because}; use {limit} or less")
+    def _rank_within(self, limit: int, because: str) -> int | Adaptive:
+        """A fixed rank over the limit is a mistake. An adaptive one's max is only a bound, so it is lowered."""
+        if self.max_rank <= limit:
+            return self.rank
+        if self.adaptive:
+            return dataclasses.replace(self.adaptive, max=limit)
+        raise InputError(f"solver.rank is {self.rank}, but {because}; use {limit} or less")
 
     def _settle_grid(self) -> None:
         if self.times is not None:

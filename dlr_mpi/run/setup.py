@@ -39,10 +39,10 @@ class Setup:
             if not isinstance(sde, SDE):
                 raise checks.refuse("sde", sde, "pass a dlr_mpi.SDE, such as dlr_mpi.models.sadr()")
             if self.start:
-                self.settings = settings_after(self.start, arguments, sde.dim)
+                settings = settings_after(self.start, arguments, sde.dim)
             else:
-                self.settings = checks.build("solver", arguments, SolverSettings)
-            self.settings.check_against(sde.dim)
+                settings = checks.build("solver", arguments, SolverSettings)
+            self.settings = settings.for_dim(sde.dim)
         self._check_agreement()
         check_memory(self.settings, sde.dim, team)
         self.observables = check(sde, self.settings, team, self.increments)

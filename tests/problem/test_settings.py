@@ -79,4 +79,10 @@ def test_refusals(changes, message):
 
 def test_the_rank_must_fit_the_model():
     with pytest.raises(InputError, match="solver.rank is 30, but the model has dim 25; use 25 or less"):
-        settings(rank=30).check_against(25)
+        settings(rank=30).for_dim(25)
+
+
+@pytest.mark.parametrize("particles, dim, most", [(100, 25, 25), (10, 25, 10), (100, 50, 40)])
+def test_an_adaptive_max_is_lowered_to_what_can_be_reached(particles, dim, most):
+    rank = settings(rank=Adaptive(1e-3, 40, atol=0.5), particles=particles).for_dim(dim).rank
+    assert rank == Adaptive(1e-3, most, atol=0.5)

@@ -23,7 +23,7 @@ def test_the_tolerance_is_met_at_a_modest_rank(name, tolerance):
 
 
 def test_projected_turns_out_to_have_rank_three(caplog):
-    sim = dlr.Simulation(dlr.models.projected(), rank=dlr.Adaptive(1e-2, 3), particles=500, t_end=1, dt=2e-3)
+    sim = dlr.Simulation(dlr.models.projected(), rank=dlr.Adaptive(1e-2, 9), particles=500, t_end=1, dt=2e-3)
     sim.run()
     assert rank_of(sim) == 3
     assert sim.error() < 1e-2 * np.sqrt(sim.variance().sum())

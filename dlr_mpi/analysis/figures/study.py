@@ -38,8 +38,10 @@ def study_figure(study: StudyResult) -> Figure:
     columns = min(len(everyone), 3)
     figure.set_figheight(figure.get_figheight() + 0.45 + 0.17 * len(everyone) / columns)
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    legend = figure.legend(handles, labels, loc="outside lower center", ncols=columns)
-    legend.set_title("variants, with the slopes of the largest error", {"size": "small"})
+    heading = "variants, with the slopes of the largest error"
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=columns, title=heading, title_fontsize="small"
+    )
     reference = study._job["study"]["reference"]
     against = "full order" if reference.get("full") else f"{reference['particles']:,} particles"
     facts = [
