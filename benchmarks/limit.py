@@ -27,8 +27,9 @@ def _sines(x: np.ndarray, repeats: int) -> None:
 
 @kernel
 def _normals(out: np.ndarray, repeats: int) -> None:
+    unlisted = np.empty(0, np.int64)
     for repeat in range(repeats):
-        philox.normals(out, 1, 0, 1, repeat, 1.0)
+        philox.normals(out, 1, 0, unlisted, repeat, 1.0)
 
 
 def seconds_per_particle(name: str) -> float:

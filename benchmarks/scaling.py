@@ -19,7 +19,7 @@ from benchmarks import measure
 
 WORLD = MPI.COMM_WORLD
 STEPS = 25  # in a turn; a sampled term is fitted anew at least this often
-FEW = 64  # particles: enough for all the scouts that choose a sampled term's points
+FEW = 128  # particles: more than the scouts that choose a sampled term's points
 Step = Callable[[], object]
 
 
@@ -80,6 +80,10 @@ class Listening(MPI.Intracomm):
         self.calls.append(("Reduce", (send if receive is None else receive).nbytes))
         super().Reduce(send, receive)
 
+    def reduce(self, value: Any, op: Any) -> Any:
+        self.calls.append(("reduce", len(MPI.pickle.dumps(value))))
+        return super().reduce(value, op=op)
+
     def bcast(self, value: Any) -> Any:
         value = super().bcast(value)
         self.calls.append(("bcast", len(MPI.pickle.dumps(value))))
@@ -97,12 +101,12 @@ class Parts(NamedTuple):
 
 def parts_of_a_step(sde: dlr.SDE, **settings: Any) -> Parts:
     """Collective."""
-    step = measure.stepper(sde, particles=64 * WORLD.size, comm=Listening(WORLD), **settings)
+    step = measure.stepper(sde, particles=256 * WORLD.size, comm=Listening(WORLD), **settings)
     step()
     Listening.calls.clear()
     for _ in range(STEPS):
         step()
-    size = max(size for name, size in Listening.calls if name == "Allreduce")
+    size = Listening.calls[-1][1]  # a step ends with its own Allreduce
     collectives, traffic = len(Listening.calls) / STEPS, sum(size for _, size in Listening.calls) / STEPS
     message, many = np.zeros(size // 8), measure.sized(50_000)
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from dlr_mpi.analysis import schedule
 from dlr_mpi.analysis.comparison import REFERENCE_STREAM, Comparison, Outcome
 from dlr_mpi.analysis.design import Design
-from dlr_mpi.analysis.reference import AtFullOrder, InRecordedModes, Record
+from dlr_mpi.analysis.reference import AtFullOrder, InRecordedModes, Record, Reference
 from dlr_mpi.analysis.study_file import StudyFile
 from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.parallel.memory import memory_limit
@@ -19,7 +19,9 @@ from dlr_mpi.parallel.team import Team
 from dlr_mpi.problem import checks
 from dlr_mpi.problem.sde import SDE
 from dlr_mpi.run.resources import check_memory
-from dlr_mpi.solver.engine import Diverged, Engine, check
+from dlr_mpi.solver.checks import check
+from dlr_mpi.solver.divergence import Diverged
+from dlr_mpi.solver.engine import Engine
 from dlr_mpi.storage.disk import beside, free_bytes
 from dlr_mpi.storage.raw import writing
 
@@ -122,6 +124,11 @@ class Campaign:
                 "error will flatten the slope; give it ten times as many or more.",
                 *(reference.particles, self._largest()),
             )
+        if design.vary == "dt" and min(case.stride for case in design.cases) == 1:
+            log.warning(
+                "One of study.values is the reference's own step, so it shows no error of the step and bends the "
+                "slope; give study.reference a dt that is several times smaller."
+            )
 
     def _record_reference(self, cost: int) -> None:
         team, record = self._team, self._record
@@ -155,7 +162,9 @@ class Campaign:
     def _round(self, runs: list[int], cost: int) -> list[Outcome]:
         design, team = self._design, self._team
         mine = schedule.assign(runs, design.cases, team.size, team.index)
-        reference = AtFullOrder if design.full else functools.partial(InRecordedModes, self._record)
+        reference: Callable[..., Reference] = functools.partial(InRecordedModes, self._record)
+        if design.full:
+            reference = functools.partial(AtFullOrder, design.reference.grid)
         with schedule.subteam(team, mine.group) as group:
             with schedule.meeting(team):
                 comparison = Comparison(self._sde, design, mine.cases, mine.run, group, reference)

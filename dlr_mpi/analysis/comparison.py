@@ -11,12 +11,14 @@ import numpy as np
 from dlr_mpi.analysis.design import Case, Design
 from dlr_mpi.analysis.reference import Reference
 from dlr_mpi.errors import InputError, RunError
+from dlr_mpi.parallel.partition import Particles
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.problem.brownian import Brownian
 from dlr_mpi.problem.grid import TimeGrid
 from dlr_mpi.problem.initial import samples
 from dlr_mpi.problem.sde import SDE
-from dlr_mpi.solver.engine import Diverged, Engine
+from dlr_mpi.solver.divergence import Diverged
+from dlr_mpi.solver.engine import Engine
 
 # Streams far from those of a plain run and its continuations. Run r has the one r + 1 after this.
 REFERENCE_STREAM = 2**62
@@ -39,13 +41,11 @@ class _Increments:
         self._brownian, self._grid, self._stride = brownian, grid, stride
         self._first, self._stop = particles.start, particles.stop
 
-    def fill(self, out: np.ndarray, step: int, dt: float, particles: range) -> None:
-        if self._first <= particles.start and particles.stop <= self._stop:
-            out[...] = self.values[
-                :, particles.start - self._first : particles.stop - self._first : particles.step
-            ]
+    def fill(self, out: np.ndarray, step: int, dt: float, particles: Particles) -> None:
+        if type(particles) is range and self._first <= particles.start and particles.stop <= self._stop:
+            out[...] = self.values[:, particles.start - self._first : particles.stop - self._first]
             return
-        # When it reviews its modes, an engine looks at a few particles of other processes.
+        # When it reviews its modes, an engine looks at a few particles from all over the ensemble.
         out[...] = 0.0
         part = np.empty(out.shape)
         for fine in range(step * self._stride, min((step + 1) * self._stride, self._grid.steps)):

@@ -25,7 +25,7 @@ _NOT_TEXT = re.compile(
 
 def export(file: str | os.PathLike[str], table: str | os.PathLike[str]) -> Path:
     """Write the run or study in `file` to `table`, a line at a time, and return that path."""
-    with reader.open(file) as result, drafting(table) as draft:
+    with reader.open(file) as result, drafting(table, ["csv"]) as draft:
         lines = _run_lines(result) if isinstance(result, Result) else _study_lines(result)
         with draft.open("w", encoding="utf-8", newline="") as stream:
             csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC).writerows(lines)

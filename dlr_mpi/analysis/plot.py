@@ -20,10 +20,7 @@ def plot(file: str | os.PathLike[str], image: str | os.PathLike[str] | None = No
     """Draw the run or study in `file`, and return the image's path: by default, that of `file` with .png."""
     with reader.open(file) as result:
         path = Path(file).with_suffix(".png") if image is None else checks.path("-o", image)
-        suffix = path.suffix[1:].lower()
-        if suffix not in _FORMATS:
-            raise checks.refuse("-o", str(path), f"end the name with one of .{', .'.join(_FORMATS)}")
-        with drafting(path) as draft, paper_style():
+        with drafting(path, _FORMATS) as draft, paper_style():
             figure = run_figure(result) if isinstance(result, reader.Result) else study_figure(result)
-            figure.savefig(draft, format=suffix)
+            figure.savefig(draft, format=path.suffix[1:].lower())
     return path

@@ -9,6 +9,7 @@ import numpy as np
 
 from dlr_mpi.analysis import distance
 from dlr_mpi.errors import RunError
+from dlr_mpi.problem.grid import TimeGrid
 from dlr_mpi.problem.sde import SDE
 from dlr_mpi.problem.settings import SolverSettings
 from dlr_mpi.solver.follower import Follower
@@ -35,8 +36,8 @@ class Reference(Protocol):
 class AtFullOrder:
     """Euler–Maruyama on all d components."""
 
-    def __init__(self, sde: SDE, brownian: Any, particles: range, samples: Samples) -> None:
-        self._particles = FullOrder(sde, brownian, particles, samples(particles))
+    def __init__(self, grid: TimeGrid, sde: SDE, brownian: Any, particles: range, samples: Samples) -> None:
+        self._particles = FullOrder(sde, grid, brownian, particles, samples(particles))
         self.step = self._particles.step
         self.distances = distance.to_full
 

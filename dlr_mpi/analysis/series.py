@@ -12,6 +12,7 @@ _FLAGS = {
     2: ("rank at its maximum", "the rank was at its maximum with the tolerance unmet; raise solver.rank.max"),
     4: ("singular Gramian", 'em met a nearly singular Gramian; use "ps-sde", or set solver.alpha'),
     8: ("tolerance missed", "the measured error was above the tolerance; lower solver.rank.tolerance"),
+    16: ("unstable step", "each step reversed and enlarged the solution; lower solver.dt"),
 }
 
 

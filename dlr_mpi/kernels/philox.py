@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 from dlr_mpi.kernels import elementary
 from dlr_mpi.kernels.compile import kernel
-from dlr_mpi.kernels.lanes import INTEGER, Lanes, Matrix, shaped
+from dlr_mpi.kernels.lanes import INTEGER, Lanes, Matrix
 
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
@@ -42,23 +42,20 @@ def _uniform(high: Lanes, low: Lanes) -> Lanes:
     return (mantissa | 0x3FF0000000000000).real() - (1 - 2.0**-53)
 
 
-@intrinsic(prefer_literal=True)
-def _draw(
-    typing: Any, width: Any, out: Any, column: Any, key: Any, particle: Any, stride: Any, draw: Any, pair: Any
-) -> Any:
-    """Write uniforms to both rows of `out`, in `width` columns from `column`."""
+@intrinsic
+def _draw(typing: Any, out: Any, numbers: Any, column: Any, key: Any, draw: Any, pair: Any) -> Any:
+    """Write uniforms to both rows of `out`, in `_WIDTH` columns from `column`, for those of `numbers`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        lanes = width.literal_value
-        target = Matrix(context, builder, out, arguments[1])
-        first, step, *words = (Lanes.splat(builder, value, lanes) for value in arguments[4:])
-        offsets = shaped(INTEGER, lanes)(list(range(lanes)) if lanes > 1 else 0)
-        particles = first + step * Lanes(builder, offsets)
+        target = Matrix(context, builder, out, arguments[0])
+        source = builder.gep(context.make_array(numbers)(context, builder, arguments[1]).data, [arguments[2]])
+        particles = Lanes.load(builder, source, _WIDTH).bits()
+        words = [Lanes.splat(builder, value, _WIDTH) for value in arguments[4:]]
         a, b, c, d = _rounds([particles, particles >> 32, *words], Lanes(builder, arguments[3]))
         _uniform(a, b).store(target.at(INTEGER(0), arguments[2]))
         _uniform(c, d).store(target.at(INTEGER(1), arguments[2]))
 
-    return types.void(width, out, *[types.int64] * 6), generate
+    return types.void(out, numbers, *[types.int64] * 4), generate
 
 
 @intrinsic(prefer_literal=True)
@@ -81,33 +78,51 @@ def _box_muller(
 
 
 @kernel
-def _fill_pairs(pairs: np.ndarray, n: int, key: int, first: int, stride: int, draw: int, pair: int) -> None:
-    for j in range(0, n, _WIDTH):  # `pairs` has room for whole vectors
-        _draw(_WIDTH, pairs, j, key, first + j * stride, stride, draw, pair)
+def _numbers(first: int, listed: np.ndarray, start: int, n: int) -> np.ndarray:
+    """The particles of `n` columns from `start`, with room for whole vectors."""
+    numbers = np.empty(n + _WIDTH, np.int64)
+    for j in range(len(numbers)):
+        numbers[j] = first + start + j
+    for j, number in enumerate(listed[start : start + n]):
+        numbers[j] = number
+    return numbers
 
 
 @kernel
-def uniforms(out: np.ndarray, key: int, first: int, stride: int, draw: int) -> None:
-    """Fill `out` (rows, n) with uniforms on (0, 1); column j is particle first + j·stride."""
+def _fill_pairs(pairs: np.ndarray, numbers: np.ndarray, key: int, draw: int, pair: int) -> None:
+    for j in range(0, len(numbers) - _WIDTH, _WIDTH):
+        _draw(pairs, numbers, j, key, draw, pair)
+
+
+@kernel
+def uniforms(out: np.ndarray, key: int, first: int, listed: np.ndarray, draw: int) -> None:
+    """Fill `out` (rows, n) with uniforms on (0, 1).
+
+    Column j is particle listed[j], or first + j if `listed` is empty.
+    """
     rows, n = out.shape
-    pairs = np.empty((2, n + _WIDTH))
+    pairs, numbers = np.empty((2, n + _WIDTH)), _numbers(first, listed, 0, n)
     for row in range(rows):
         if row % 2 == 0:
-            _fill_pairs(pairs, n, key, first, stride, draw, row // 2)
+            _fill_pairs(pairs, numbers, key, draw, row // 2)
         for j in range(n):
             out[row, j] = pairs[row % 2, j]
 
 
-@kernel(signature=types.void(types.float64[:, ::1], *[types.int64] * 4, types.float64))
-def normals(out: np.ndarray, key: int, first: int, stride: int, draw: int, scale: float) -> None:
+@kernel(
+    signature=types.void(
+        types.float64[:, ::1], types.int64, types.int64, types.int64[::1], types.int64, types.float64
+    )
+)
+def normals(out: np.ndarray, key: int, first: int, listed: np.ndarray, draw: int, scale: float) -> None:
     """As `uniforms`, with normals of standard deviation `scale`."""
     rows, columns = out.shape
     pairs = np.empty((2, _CHUNK + _WIDTH))
     for start in range(0, columns, _CHUNK):
         n = min(_CHUNK, columns - start)
-        whole = n - n % _NORMAL_WIDTH
+        whole, numbers = n - n % _NORMAL_WIDTH, _numbers(first, listed, start, n)
         for row in range(0, rows, 2):
-            _fill_pairs(pairs, n, key, first + start * stride, stride, draw, row // 2)
+            _fill_pairs(pairs, numbers, key, draw, row // 2)
             if row + 1 < rows:
                 for j in range(0, whole, _NORMAL_WIDTH):
                     _box_muller(_NORMAL_WIDTH, 2, pairs, j, scale, out, row, start + j)

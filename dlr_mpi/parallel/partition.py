@@ -1,5 +1,13 @@
 """Which process holds which particles."""
 
+import bisect
+from collections.abc import Sequence
+
+import numpy as np
+
+# Numbers of particles: a range without gaps, or a tuple of scattered ones.
+Particles = Sequence[int]
+
 
 def share(total: int, parts: int, index: int) -> slice:
     """Block `index` of `total` items cut into `parts` blocks, whose sizes differ by one at most."""
@@ -8,17 +16,30 @@ def share(total: int, parts: int, index: int) -> slice:
     return slice(start, start + size + (index < larger))
 
 
-def evenly_spaced(count: int, total: int) -> range:
-    """`count` particles spread through an ensemble of `total`, or all of it if that is smaller."""
-    count = min(count, total)
-    stride = total // count if count else 1
-    return range(0, count * stride, stride)
+def scattered(count: int, total: int, salt: int) -> Particles:
+    """One particle from each of `count` equal blocks of the ensemble, or all of it if that is no larger.
+
+    Its place in the block is a hash of the block's number and `salt`. At one place in every block,
+    samples that alternate, such as antithetic pairs, would show only one of their kinds.
+    """
+    if count >= total or count == 0:
+        return range(min(count, total))
+    blocks = np.arange(count + 1)
+    edges = blocks * (total // count) + blocks * (total % count) // count
+    mixed = blocks[1:].astype(np.uint64) + np.uint64(salt << 40)
+    for factor in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # SplitMix64's
+        mixed *= np.uint64(factor)
+        mixed ^= mixed >> np.uint64(31)
+    return tuple((edges[:-1] + (mixed >> np.uint64(1)).astype(np.int64) % np.diff(edges)).tolist())
 
 
-def within(particles: range, block: slice) -> slice:
-    """The positions in `particles` of those that lie in `block`."""
-    first, last = (
-        min(len(range(particles.start, edge, particles.step)), len(particles))
-        for edge in (block.start, block.stop)
-    )
-    return slice(first, last)
+def within(particles: Particles, block: slice) -> slice:
+    """The positions in `particles`, which are in order, of those that lie in `block`."""
+    return slice(bisect.bisect_left(particles, block.start), bisect.bisect_left(particles, block.stop))
+
+
+def runs(particles: Particles) -> list[slice]:
+    """`particles` as slices without gaps."""
+    if isinstance(particles, range):
+        return [slice(particles.start, particles.stop)]
+    return [slice(particle, particle + 1) for particle in particles]

@@ -68,6 +68,11 @@ class Team:
         """Every process's `value`, combined pairwise and in order."""
         return self.comm.allreduce(value, op=combine) if self.size > 1 else value
 
+    def fold_to_root(self, value: T, combine: Callable[[T, T], T]) -> T:
+        """As `fold`, but the others get their own `value` back."""
+        folded = self.comm.reduce(value, op=combine) if self.size > 1 else value
+        return folded if self.is_root else value
+
     def barrier(self) -> None:
         if self.size > 1:
             self.comm.Barrier()
@@ -113,13 +118,13 @@ class Team:
         return RunError(f"an exception was raised{where}:\n{describe(error)}")
 
 
-def describe(error: BaseException) -> str:
-    """An exception's traceback, from the first frame that is the user's if there is one."""
+def describe(error: BaseException, theirs: bool = False) -> str:
+    """An exception's traceback, from the user's first frame. With none, ours stay, unless the fault is `theirs`."""
     report = traceback.TracebackException.from_exception(error)
     ours = [
         Path(frame.filename).is_relative_to(_PACKAGE) or frame.filename == contextlib.__file__
         for frame in report.stack
     ]
-    if not all(ours):
-        del report.stack[: ours.index(False)]
+    if theirs or not all(ours):
+        del report.stack[: [*ours, False].index(False)]
     return "".join(report.format()).rstrip()

@@ -8,7 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from dlr_mpi.kernels import philox
+from dlr_mpi.parallel.partition import Particles, runs
 from dlr_mpi.problem import checks, values
+
+_UNLISTED = np.empty(0, np.int64)
 
 
 def philox_key(purpose: str, seed: int, stream: int) -> int:
@@ -17,10 +20,15 @@ def philox_key(purpose: str, seed: int, stream: int) -> int:
     return int.from_bytes(digest[:8], "little", signed=True)
 
 
+def _numbered(particles: Particles) -> tuple[int, np.ndarray]:
+    """`particles` as the generator takes them."""
+    return (particles.start, _UNLISTED) if type(particles) is range else (0, np.array(particles, np.int64))
+
+
 class Increments(Protocol):
     """A source of ΔW."""
 
-    def fill(self, out: np.ndarray, step: int, dt: float, particles: range) -> None:
+    def fill(self, out: np.ndarray, step: int, dt: float, particles: Particles) -> None:
         """Write the increments of `particles` over step `step`, of length `dt`, to `out` (m, n)."""
 
 
@@ -31,8 +39,8 @@ class Brownian:
         self.m = m
         self._key = philox_key("noise", seed, stream)
 
-    def fill(self, out: np.ndarray, step: int, dt: float, particles: range) -> None:
-        philox.normals(out, self._key, particles.start, particles.step, step, math.sqrt(dt))
+    def fill(self, out: np.ndarray, step: int, dt: float, particles: Particles) -> None:
+        philox.normals(out, self._key, *_numbered(particles), step, math.sqrt(dt))
 
 
 class Supplied:
@@ -41,19 +49,17 @@ class Supplied:
     def __init__(self, increments: Callable[[int, slice], Any]) -> None:
         self._increments = values.function(increments, "increments", "increments(step, particles)")
 
-    def fill(self, out: np.ndarray, step: int, dt: float, particles: range) -> None:
-        run = len(particles) if particles.step == 1 else 1
-        for at in range(0, len(particles), max(run, 1)):
-            asked = slice(particles[at], particles[at] + run)
-            out[:, at : at + run] = values.real_array(
-                self._increments(step, asked), (len(out), run), "increments"
-            )
+    def fill(self, out: np.ndarray, step: int, dt: float, particles: Particles) -> None:
+        for at, asked in enumerate(runs(particles)):
+            count = asked.stop - asked.start
+            given = self._increments(step, asked)
+            out[:, at : at + count] = values.real_array(given, (len(out), count), "increments")
 
 
 class Random:
     """What a function for initial data draws from. Each call gives new, independent numbers."""
 
-    def __init__(self, seed: int, stream: int, particles: range) -> None:
+    def __init__(self, seed: int, stream: int, particles: Particles) -> None:
         self._key = philox_key("initial", seed, stream)
         self._particles = particles
         self._draws = 0
@@ -69,6 +75,6 @@ class Random:
     def _draw(self, r: int, name: str, fill: Callable[..., None], *more: float) -> np.ndarray:
         particles = self._particles
         out = np.empty((checks.integer(f"the argument of random.{name}", r, least=1), len(particles)))
-        fill(out, self._key, particles.start, particles.step, self._draws, *more)
+        fill(out, self._key, *_numbered(particles), self._draws, *more)
         self._draws += 1
         return out

@@ -64,6 +64,7 @@ class Linear(Drift):
     """
 
     _linear = True
+    _calls_model = False
 
     def __init__(self, A: Any, implicit: bool = False, mass: Any = None) -> None:
         self._given = (A, mass)
@@ -105,6 +106,8 @@ class Linear(Drift):
 
 class Forcing(Drift):
     """A drift that does not depend on x: a (d,) vector, or a function of t that returns one."""
+
+    _calls_model = False
 
     def __init__(self, f: Any) -> None:
         self._given = f
@@ -177,6 +180,8 @@ class Quadratic(Drift):
 
     It is exact, and q is called on pairs of modes rather than on particles.
     """
+
+    _calls_model = False
 
     def __init__(self, q: Callable[[np.ndarray, np.ndarray], Any]) -> None:
         self._q = values.function(q, "Quadratic's q", "q(u, v)")

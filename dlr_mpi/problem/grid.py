@@ -20,7 +20,7 @@ class TimeGrid(abc.ABC):
     """Times 0 to `steps`, where step n leads from time n to time n + 1."""
 
     steps: int
-    largest_dt: float
+    longest_step = 0
 
     @abc.abstractmethod
     def time(self, n: int) -> float:
@@ -74,7 +74,6 @@ class UniformGrid(TimeGrid):
             step = (end - start) / self.steps
         self._dt = float(dt)
         self._last_dt = self._dt if divides else float(end - start - (self.steps - 1) * step)
-        self.largest_dt = self.dt(0)
         self._end = float(t_end)
         self._unit = math.lcm(start.denominator, step.denominator)
         self._start_units = int(start * self._unit)
@@ -105,7 +104,7 @@ class ListedGrid(TimeGrid):
                 "list the times in increasing order, each once"
             )
         self._lengths = _merged(lengths, _ROUNDING * np.abs(self._times).max())
-        self.largest_dt = float(self._lengths.max())
+        self.longest_step = int(self._lengths.argmax())
 
     def time(self, n: int) -> float:
         return self._times.item(n)

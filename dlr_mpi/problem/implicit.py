@@ -10,6 +10,7 @@ import scipy.sparse
 
 from dlr_mpi.errors import InputError
 from dlr_mpi.problem.factors import Factors
+from dlr_mpi.problem.grid import TimeGrid
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -39,11 +40,12 @@ class Implicit:
     def __bool__(self) -> bool:
         return bool(self._terms)
 
-    def prepare(self, t: float, dt: float) -> None:
-        """Get ready for the step from `t`. A is taken at the step's end."""
+    def prepare(self, grid: TimeGrid, step: int) -> None:
+        """Get ready for a step. A is taken at the step's end."""
         if not self._terms:
             return
-        matrices = [term._A(t + dt) for term in self._terms]
+        t, dt = grid.time(step + 1), grid.dt(step)
+        matrices = [term._A(t) for term in self._terms]
         if dt != self._dt or not all(map(_same, matrices, self._matrices)):
             self._factors = self._factorise(matrices, t, dt)
         self._dt, self._matrices = dt, matrices

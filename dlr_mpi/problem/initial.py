@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from dlr_mpi.errors import InputError
+from dlr_mpi.parallel.partition import Particles, runs
 from dlr_mpi.problem import values
 from dlr_mpi.problem.brownian import Random
 
@@ -17,10 +18,10 @@ class Initial:
     _modes: np.ndarray | None = None  # (d, r), or None for the identity
     _available: int | None = None  # how many particles there are samples for, if not any number
 
-    def _draw(self, seed: int, stream: int, particles: range) -> np.ndarray:
+    def _draw(self, seed: int, stream: int, particles: Particles) -> np.ndarray:
         raise NotImplementedError
 
-    def _coefficients(self, seed: int, stream: int, particles: range) -> np.ndarray:
+    def _coefficients(self, seed: int, stream: int, particles: Particles) -> np.ndarray:
         """(r, n), and finite."""
         drawn = self._draw(seed, stream, particles)
         if not np.isfinite(drawn).all():
@@ -35,7 +36,7 @@ class Fixed(Initial):
     def __init__(self, point: Any, dim: int) -> None:
         self._modes = values.constant(point, (dim,), "initial")[:, None]
 
-    def _draw(self, seed: int, stream: int, particles: range) -> np.ndarray:
+    def _draw(self, seed: int, stream: int, particles: Particles) -> np.ndarray:
         return np.ones((1, len(particles)))
 
 
@@ -44,21 +45,27 @@ class Samples(Initial):
 
     def __init__(self, array: Any, dim: int) -> None:
         values.check_shape(tuple(array.shape), (dim, "M"), "initial", "has")
+        if array.shape[1] == 1:
+            raise InputError(
+                f"initial has shape ({dim}, 1); to start every particle there, give it the shape ({dim},)"
+            )
         self._array = array
         self._available = array.shape[1]
 
-    def _draw(self, seed: int, stream: int, particles: range) -> np.ndarray:
-        columns = self._array[:, particles.start : particles[-1] + 1 : particles.step]
-        return values.real_array(columns, (self._array.shape[0], len(particles)), "initial", "has")
+    def _draw(self, seed: int, stream: int, particles: Particles) -> np.ndarray:
+        dim = self._array.shape[0]
+        return np.hstack(
+            [values.real_array(self._array[:, run], (dim, "n"), "initial", "has") for run in runs(particles)]
+        )
 
 
 class Drawn(Initial):
     """A function of `random` that returns whole samples."""
 
     def __init__(self, draw: Callable[[Random], Any], dim: int) -> None:
-        self._function, self._dim = draw, dim
+        self._function, self._dim = values.function(draw, "initial", "f(random)"), dim
 
-    def _draw(self, seed: int, stream: int, particles: range) -> np.ndarray:
+    def _draw(self, seed: int, stream: int, particles: Particles) -> np.ndarray:
         drawn = self._function(Random(seed, stream, particles))
         return values.real_array(drawn, (self._dim, len(particles)), "initial")
 
@@ -85,7 +92,7 @@ class LowRank(Initial):
         bound._modes = values.dense(values.constant(self._given, (dim, "r"), "initial.modes"))
         return bound
 
-    def _draw(self, seed: int, stream: int, particles: range) -> np.ndarray:
+    def _draw(self, seed: int, stream: int, particles: Particles) -> np.ndarray:
         drawn = self._function(Random(seed, stream, particles))
         return values.real_array(drawn, (self._modes.shape[1], len(particles)), "initial.coefficients")
 
@@ -96,10 +103,8 @@ class Stored(Initial):
     def __init__(self, modes: np.ndarray, read: Callable[[slice], np.ndarray], particles: int) -> None:
         self._modes, self._read, self._available = modes, read, particles
 
-    def _draw(self, seed: int, stream: int, particles: range) -> np.ndarray:
-        if particles.step == 1:
-            return np.ascontiguousarray(self._read(slice(particles.start, particles.stop)))
-        return np.hstack([self._read(slice(particle, particle + 1)) for particle in particles])
+    def _draw(self, seed: int, stream: int, particles: Particles) -> np.ndarray:
+        return np.hstack([self._read(run) for run in runs(particles)])
 
 
 def as_initial(given: Any, dim: int) -> Initial:
@@ -109,12 +114,11 @@ def as_initial(given: Any, dim: int) -> Initial:
     if callable(given):
         return Drawn(given, dim)
     if not hasattr(given, "shape"):
-        nested = isinstance(given, list | tuple) and len(given) > 0 and np.ndim(given[0]) > 0
-        given = values.real_array(given, (dim, "M") if nested else (dim,), "initial", "has")
+        given = values.real_array(given, (dim, "M") if values.has_rows(given) else (dim,), "initial", "has")
     return Samples(given, dim) if len(given.shape) == 2 else Fixed(given, dim)
 
 
-def samples(initial: Initial, seed: int, stream: int, particles: range) -> np.ndarray:
+def samples(initial: Initial, seed: int, stream: int, particles: Particles) -> np.ndarray:
     """The untruncated samples of one or more particles, as a new (d, n) array."""
     coefficients = initial._coefficients(seed, stream, particles)
     return coefficients.copy() if initial._modes is None else initial._modes @ coefficients

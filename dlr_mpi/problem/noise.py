@@ -35,6 +35,8 @@ class Noise(Term):
 class Additive(Noise):
     """The noise B dW, where B is (d, m): an array, a SciPy sparse matrix, or a function of t that returns one."""
 
+    _calls_model = False
+
     def __init__(self, B: Any) -> None:
         self._given = B
 

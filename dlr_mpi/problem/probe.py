@@ -16,11 +16,14 @@ from dlr_mpi.problem.sde import SDE, observe
 from dlr_mpi.problem.settings import SolverSettings
 from dlr_mpi.problem.stability import check_stability
 
-_TIMES = 9  # at which a fingerprint looks at the model
+_TIMES = 8  # rows of a fingerprint
+_LOOKS, _LOOKED_AT = 16, 200_000  # in a row, at most; and components in them all, for a large model
+_REACHES = (0.2, 1e-3, 0.0)  # how far from the initial samples; a model may be defined only close to them
+_NUDGE = 1e-9
 _SKETCH = 8  # numbers that it keeps of each look
 
-# One function of a model, on chosen columns of the probe: (t, columns) -> (..., len(columns)).
-Part = Callable[[float, np.ndarray], np.ndarray]
+# One function of a model, on chosen columns of some states: (t, x, columns) -> (..., len(columns)).
+Part = Callable[[float, np.ndarray, np.ndarray], np.ndarray]
 
 
 @contextlib.contextmanager
@@ -32,7 +35,7 @@ def _trying(name: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(
-            f"{name} raised an exception when tried on a few particles:\n{describe(error)}"
+            f"{name} raised an exception when tried on a few particles:\n{describe(error, theirs=True)}"
         ) from None
 
 
@@ -54,9 +57,21 @@ class Probe:
         start = self._samples(range(min(self.width, settings.particles)))
         start = start[:, np.arange(self.width) % start.shape[1]]
         # Shrinking towards zero keeps a sign, and a fraction within [0, 1], where a model needs them.
-        shrink, lift = np.random.default_rng(0).uniform(0.0, 0.2, size=(2, *start.shape))
-        self.x = np.where(start == 0, lift * min(np.abs(start).max() or 1.0, 1.0), start * (1 - shrink))
+        shrink, lift = np.random.default_rng(0).uniform(size=(2, *start.shape))
+        away = np.where(start == 0, lift * min(np.abs(start).max() or 1.0, 1.0), -start * shrink)
         self.dW = np.random.default_rng(1).normal(size=(self.m, self.width)) * settings.grid.dt(0) ** 0.5
+        for reach in _REACHES:
+            self.x = start + reach * away
+            if self._is_defined():
+                break
+        self._nudged = self.x + min(reach, _NUDGE) * away
+
+    def _is_defined(self) -> bool:
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            for part in self.parts().values():
+                part(self._settings.grid.time(0), self.x, np.arange(self.width))
+            return True
+        return False
 
     def _samples(self, particles: range) -> np.ndarray:
         with _trying("initial"):
@@ -66,10 +81,10 @@ class Probe:
         sde = self._sde
 
         def on_states(f: Callable[..., np.ndarray], *first: Any) -> Part:
-            return lambda t, columns: f(*first, t, self.x.take(columns, axis=1)).copy()
+            return lambda t, x, columns: f(*first, t, x.take(columns, axis=1)).copy()
 
-        def noise(t: float, columns: np.ndarray) -> np.ndarray:
-            return sde._noise._value(t, self.x.take(columns, axis=1), self.dW.take(columns, axis=1)).copy()
+        def noise(t: float, x: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            return sde._noise._value(t, x.take(columns, axis=1), self.dW.take(columns, axis=1)).copy()
 
         return {
             **{term._name: on_states(term._probed) for term in sde._drift},
@@ -92,7 +107,19 @@ class Probe:
                 )
         for name, part in self.parts().items():
             with _trying(name):
-                shapes[name] = self._check_columns(name, part).shape[:-1]
+                shapes[name] = part(grid.time(0), self.x, np.arange(self.width)).shape[:-1]
+                mixes = self._mixes_columns(part, grid.time(0))
+            # The run itself reports a failure at a later time, once it has saved all before it.
+            with contextlib.suppress(Exception), np.errstate(all="ignore"):
+                mixes = mixes or self._mixes_columns(part, grid.time(grid.steps * 2 // 3))
+            if mixes:
+                raise InputError(
+                    f"{name} gives a particle a value that depends on the other particles, or on chance; it "
+                    "sees only a tile of the ensemble, one particle a column, so reduce with axis=0 and draw "
+                    "no random numbers in it"
+                )
+        with _trying("noise"):
+            self._check_noise()
         self._check_initial()
         if increments is not None:
             self._check_increments(Supplied(increments))
@@ -100,20 +127,27 @@ class Probe:
         with _trying("the linear drift"):
             for step in (grid.steps - 1, 0):
                 if step == 0 or grid.dt(step) != grid.dt(0):
-                    implicit.prepare(grid.time(0), grid.dt(step))
+                    implicit.prepare(grid, step)
             check_stability(sde, grid, implicit)
         return {name: shapes[f"observables.{name}"] for name in sde.observables}
 
-    def _check_columns(self, name: str, part: Part) -> np.ndarray:
-        t, some = self._settings.grid.time(0), np.array([5, 1, 2])
-        whole = part(t, np.arange(self.width))
-        if not values.agree(part(t, some), whole[..., some]):
+    def _mixes_columns(self, part: Part, t: float) -> bool:
+        every, some = np.arange(self.width), np.array([5, 1, 2])
+        whole, few = part(t, self.x, every), part(t, self.x, some)
+        if values.agree(few, whole[..., some]):
+            return False
+        # A value that is all rounding, such as the change in a conserved sum, moves as much with a nudge.
+        again, nudged = (np.abs(part(t, x, every) - whole).max() for x in (self.x, self._nudged))
+        return again > 0 or not np.abs(few - whole[..., some]).max() <= 100 * nudged
+
+    def _check_noise(self) -> None:
+        t, noise = self._settings.grid.time(0), self._sde._noise
+        once, scaled = (noise._value(t, self.x.copy(), factor * self.dW).copy() for factor in (1, -2))
+        if not values.agree(scaled, -2 * once):
             raise InputError(
-                f"{name} gives a particle a value that depends on the other particles, or on chance; it sees "
-                "only a tile of the ensemble, one particle a column, so reduce with axis=0 and draw no "
-                "random numbers in it"
+                "noise is not linear in dw; MatrixFree's apply(t, x, dw) must return the product b(t, x) dw, "
+                "and what does not scale with dw belongs in the drift"
             )
-        return whole
 
     def _check_initial(self) -> None:
         count = min(self.width, self._settings.particles)
@@ -144,7 +178,7 @@ class Probe:
             for row, t in enumerate(times):
                 # The run itself reports a failure at a later time, once it has saved all before it.
                 with contextlib.suppress(Exception), np.errstate(all="ignore"):
-                    prints[name][row] = _sketch(part(t, np.arange(self.width)))
+                    prints[name][row] = _sketch(part(t, self.x, np.arange(self.width)))
         return prints
 
 
@@ -160,8 +194,13 @@ def _sketch(array: np.ndarray) -> np.ndarray:
 def fingerprint(sde: SDE, settings: SolverSettings) -> dict[str, np.ndarray]:
     """The model's values on a fixed probe, at times spread over the grid, by part."""
     grid = settings.grid
-    steps = np.unique(np.linspace(0, grid.steps - 1, _TIMES).astype(int))
+    looks = min(max(_LOOKED_AT // (_TIMES * sde.dim), 1), _LOOKS)
+    steps = np.unique(np.linspace(0, grid.steps - 1, _TIMES * looks).astype(int))
     prints = Probe(sde, settings).values_at([grid.time(int(step)) for step in steps])
+    for name, rows in prints.items():
+        if rows.ndim == 2:
+            weighted = rows * np.sqrt(np.arange(1, len(rows) + 1))[:, None]
+            prints[name] = np.add.reduceat(weighted, np.arange(0, len(rows), looks))
     for term in sde._drift:
         prints[f"{term._name}'s implicit or points"] = np.array([term._implicit, term._points or 0], float)
     return prints

@@ -53,7 +53,7 @@ class SDE:
         self._observables = _observables({} if observables is None else observables)
         self._coords = None
         if coords is not None:
-            self._coords = values.constant(coords, (dim, 2) if np.ndim(coords) == 2 else (dim,), "coords")
+            self._coords = values.constant(coords, (dim, 2) if values.has_rows(coords) else (dim,), "coords")
 
     @property
     def dim(self) -> int:
@@ -86,6 +86,11 @@ def _drift_terms(drift: Any, dim: int) -> tuple[Drift, ...]:
 def _noise(noise: Any, dim: int) -> Noise:
     if noise is None:
         noise = Additive(np.zeros((dim, 1)))
+    if isinstance(noise, list | tuple) and any(isinstance(part, Noise) for part in noise):
+        raise InputError(
+            "noise is a list, but a model has one noise; add up the parts in MatrixFree(apply, m), "
+            "each on rows of dw of its own"
+        )
     if not isinstance(noise, Noise):
         raise InputError(
             f"noise is of type {type(noise).__name__}, and its structure is not guessed; wrap it in "
@@ -109,6 +114,7 @@ def _observables(given: Any) -> dict[str, Observable]:
 def observe(sde: SDE, name: str, t: float, x: np.ndarray) -> np.ndarray:
     """An observable on particles `x`, which it may change: (n,) or (entries, n)."""
     value = sde._observables[name](t, x)
-    is_vector = np.ndim(value[0]) > 0 if isinstance(value, list | tuple) and value else np.ndim(value) > 1
     n = x.shape[1]
-    return values.real_array(value, ("entries", n) if is_vector else (n,), f"observables[{name!r}]")
+    return values.real_array(
+        value, ("entries", n) if values.has_rows(value) else (n,), f"observables[{name!r}]"
+    )

@@ -14,6 +14,7 @@ from dlr_mpi.problem.sde import SDE
 
 _DENSE_UP_TO = 200
 _KRYLOV = 60
+_REVERSALS = 20
 
 
 def check_stability(sde: SDE, grid: TimeGrid, implicit: Implicit) -> None:
@@ -23,17 +24,18 @@ def check_stability(sde: SDE, grid: TimeGrid, implicit: Implicit) -> None:
         return
     varies = any(term._A.varies for term in terms)
     longest = math.inf
-    for step in np.unique(np.linspace(0, grid.steps - 1, 5 if varies else 1).astype(int)).tolist():
-        t = grid.time(step)
+    for step in _spread(grid, 5) if varies else [grid.longest_step]:
+        apply, dt = functools.partial(_summed, terms, grid.time(step)), grid.dt(step)
         try:
-            rates, modes = _fastest_modes(functools.partial(_summed, terms, t), sde.dim)
+            implicit.prepare(grid, step)
+            rates, modes = _fastest_modes(apply, sde.dim)
+            zigzag = _zigzag(apply, implicit, dt, sde.dim)
         except Exception:
             if step == 0:
                 raise
             continue  # the run reports this when it gets there, having saved all before it
-        dt = grid.dt(step) if varies else grid.largest_dt
         damping = np.linalg.norm([implicit(modes.real.copy()), implicit(modes.imag.copy())], axis=(0, 1))
-        unstable = rates[_blows_up(rates, damping, dt, grid.time(grid.steps) - grid.time(0))]
+        unstable = np.append(rates[_blows_up(rates, damping, dt, grid)], zigzag)
         if len(unstable):
             limits = -2 * unstable.real / np.abs(unstable) ** 2
             if limits.min() < longest:
@@ -43,25 +45,53 @@ def check_stability(sde: SDE, grid: TimeGrid, implicit: Implicit) -> None:
         rate = f"{worst.real:.3g}" if abs(worst.imag) < 1e-3 * abs(worst) else f"{worst:.3g}"
         raise InputError(
             f"solver.dt is {used:g}, but an explicit step on {' + '.join(term._name for term in terms)} would "
-            f"blow up a mode that should decay (eigenvalue {rate}); use dt = "
+            f"blow up a mode that should decay (at the rate {rate}); use dt = "
             f"{math.floor(0.95 * longest / digit) * digit:.2g} or less, or Linear(A, implicit=True)"
         )
+
+
+def _spread(grid: TimeGrid, count: int) -> list[int]:
+    return np.unique(np.linspace(0, grid.steps - 1, count).astype(int)).tolist()
 
 
 def _summed(terms: list[Any], t: float, x: np.ndarray) -> np.ndarray:
     return np.sum([term._value(t, x) for term in terms], axis=0)
 
 
-def _blows_up(rates: np.ndarray, damping: np.ndarray, dt: float, span: float) -> np.ndarray:
-    """Which modes grow in the scheme, although they decay in the equation.
+def _blows_up(rates: np.ndarray, damping: np.ndarray, dt: float, grid: TimeGrid) -> np.ndarray:
+    """Which modes grow in the scheme, although they decay in the equation. `damping` is an implicit step's.
 
     Explicit Euler lets every oscillation grow a little, and that is an error of first order like any other.
     So an oscillating mode counts only if it should halve over the run, and grows tenfold instead.
     """
-    growth = np.log(np.abs(1 + dt * rates) * damping)
-    overshoots = (rates.real * dt < -1) & (growth > 1e-9)
-    spirals_out = (rates.real * span < math.log(0.5)) & (growth * span / dt > math.log(10))
+
+    def growth(length: float) -> np.ndarray:
+        return np.log(np.abs(1 + length * rates)) + np.log(damping) * length / dt
+
+    span = grid.time(grid.steps) - grid.time(0)
+    over_the_run = grid.steps * np.mean([growth(grid.dt(step)) for step in _spread(grid, 500)], axis=0)
+    overshoots = (rates.real * dt < -1) & (growth(dt) > 1e-9)
+    spirals_out = (rates.real * span < math.log(0.5)) & (over_the_run > math.log(10))
     return overshoots | spirals_out
+
+
+def _zigzag(
+    apply: Callable[[np.ndarray], np.ndarray], implicit: Implicit, dt: float, dim: int
+) -> list[float]:
+    """The rate of a pattern that the steps keep reversing and enlarging, if they make one out of noise.
+
+    Eigenvalues miss it where the operator is far from normal, as upwind advection with an inflow is.
+    """
+    x, in_a_row = np.random.default_rng(0).normal(size=(dim, 1)), 0
+    for _ in range(_KRYLOV):
+        x /= np.linalg.norm(x)
+        change = apply(x.copy())
+        rate, stepped = np.vdot(x, change), implicit(x + dt * change)
+        in_a_row = in_a_row + 1 if rate * dt < -2 and np.vdot(x, stepped) < -1 - 1e-9 else 0
+        if in_a_row == _REVERSALS:
+            return [min(float(rate), -float(np.linalg.norm(change)))]
+        x = stepped
+    return []
 
 
 def _fastest_modes(apply: Callable[[np.ndarray], np.ndarray], dim: int) -> tuple[np.ndarray, np.ndarray]:

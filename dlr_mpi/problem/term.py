@@ -17,6 +17,7 @@ class Term:
 
     _dim: int
     _name: str
+    _calls_model = True  # whether the features come from a function of the user's
 
     def _bound(self, dim: int, name: str) -> Self:
         bound = copy.copy(self)

@@ -1,5 +1,6 @@
 """Arrays that come from a user: their shapes are checked, never broadcast."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,13 @@ def real_array(value: Any, shape: Shape, name: str, verb: str = "returned") -> n
         raise InputError(f"{name} {verb} {what}, but it needs real numbers of shape {_show(shape)}{hint}")
     check_shape(array.shape, shape, name, verb)
     return np.require(array, FLOAT, ["C", "A", "W", "E"])
+
+
+def has_rows(value: Any) -> bool:
+    """Whether `value` has two axes or more. Unlike `numpy.ndim`, it takes rows of unequal length."""
+    if isinstance(value, list | tuple):
+        return len(value) > 0 and (isinstance(value[0], list | tuple) or np.ndim(value[0]) > 0)
+    return np.ndim(value) > 1
 
 
 def check_shape(found: tuple[int, ...], shape: Shape, name: str, verb: str) -> None:
@@ -65,8 +73,20 @@ def dense(matrix: Any) -> np.ndarray:
 
 
 def function(value: Any, name: str, form: str) -> Callable[..., Any]:
+    """`value`, if it can be called as `form` begins: ``"f(t, x)"``."""
     if not callable(value):
         raise InputError(f"{name} is of type {type(value).__name__}, but it needs to be a function {form}")
+    try:
+        signature = inspect.signature(getattr(value, "py_func", value), follow_wrapped=False)
+    except (TypeError, ValueError):  # written in C
+        return value
+    try:
+        signature.bind(*form.partition(")")[0].split(","))
+    except TypeError:
+        taken = ", ".join(signature.parameters)
+        raise InputError(
+            f"{name} takes the arguments ({taken}), but it needs to be a function {form}"
+        ) from None
     return value
 
 
@@ -75,7 +95,8 @@ class OfTime:
 
     def __init__(self, source: Any, shape: Shape, name: str) -> None:
         self.varies = callable(source) and not hasattr(source, "shape")
-        self._source, self._shape, self._name = source, shape, name
+        self._source = function(source, name, "f(t)") if self.varies else source
+        self._shape, self._name = shape, name
         self._time: float | None = None
         self._value: Any = None if self.varies else constant(source, shape, name)
 

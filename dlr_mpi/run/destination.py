@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.errors import InputError
+from dlr_mpi.parallel.team import Team
 from dlr_mpi.problem import checks
 from dlr_mpi.run import identity
 from dlr_mpi.run.output import Output, schedule
@@ -77,6 +78,11 @@ class Destination:
                 f"output.file {self.path} exists; go on with it by --resume (resume=True), replace it by "
                 "--overwrite (overwrite=True), or choose another name"
             )
+        if exists and steps_done == self._setup.settings.grid.steps:
+            raise InputError(
+                f"the simulation has reached its end, so {self.path} would be replaced by its last row alone; "
+                "make a new Simulation to run it again"
+            )
         self.earlier = None
         self.contents = contents = self._contents(steps_done)
         self.layout = contents.layout(self.job, self.probe, self._source)
@@ -86,8 +92,10 @@ class Destination:
     def _survey_earlier(self) -> Survey:
         self.earlier = earlier = Earlier.read(self.path)
         if changes := self._changes(earlier.job, earlier.probe) or self._changed_rows(earlier):
+            longer = any(change.startswith("solver.t_end") for change in changes)
+            further = " (solver.start goes on from where this one ends)" * longer
             raise InputError(
-                f"cannot resume {self.path}: {'; '.join(changes)}. Undo that, or write to another file; "
+                f"cannot resume {self.path}: {'; '.join(changes)}. Undo that, or write to another file{further}; "
                 f"{_START_OVER}"
             )
         return Survey(
@@ -158,9 +166,19 @@ class Destination:
         )
 
 
-def check_arguments(output: Any, resume: Any) -> None:
-    """Refuse what cannot be the arguments of `Simulation.run`."""
-    if output is not None and not isinstance(output, Output):
-        raise checks.refuse("output", output, 'pass an Output, as in run(Output("run.h5"))')
-    if checks.flag("resume", resume) and output is None:
-        raise InputError("resume is True, but there is no output to resume from; pass the run's Output too")
+def check_arguments(output: Any, resume: Any, team: Team) -> None:
+    """Refuse what cannot be the arguments of `Simulation.run`. Collective."""
+    with team.together():
+        if output is not None and not isinstance(output, Output):
+            raise checks.refuse("output", output, 'pass an Output, as in run(Output("run.h5"))')
+        if checks.flag("resume", resume) and output is None:
+            raise InputError(
+                "resume is True, but there is no output to resume from; pass the run's Output too"
+            )
+    mine = output and str(output.file)
+    first = team.broadcast(mine)
+    message = (
+        f"output.file is {mine} on process {team.index}, but {first} on process 0; the processes write one "
+        "file together, so give all the same Output"
+    )
+    team.raise_first(None if mine == first else InputError(message))

@@ -14,6 +14,7 @@ import numpy as np
 from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.parallel.mpi import load_mpi
 from dlr_mpi.parallel.team import Team, describe
+from dlr_mpi.run import attendance
 
 # How long a process waits for the others to fail, or to leave a loop, as it has.
 PATIENCE_SECONDS = 2.0
@@ -96,6 +97,7 @@ class _Script:
                 self.mark_failed(message)
             print(message, file=sys.stderr)
             self.abort()
+        attendance.sign_off()
 
     def close_loops(self) -> None:
         for loop in list(self.loops):

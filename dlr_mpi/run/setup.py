@@ -16,7 +16,8 @@ from dlr_mpi.run import identity
 from dlr_mpi.run.continuation import Kept, find_start, settings_after
 from dlr_mpi.run.failing import guard_script
 from dlr_mpi.run.resources import check_memory
-from dlr_mpi.solver.engine import Engine, Snapshot, check
+from dlr_mpi.solver.checks import check
+from dlr_mpi.solver.engine import Engine, Snapshot
 
 log = logging.getLogger("dlr_mpi")
 

@@ -12,12 +12,14 @@ import numpy as np
 from dlr_mpi.errors import InputError, Stopped
 from dlr_mpi.problem.sde import SDE
 from dlr_mpi.problem.settings import Adaptive
-from dlr_mpi.run import failing
+from dlr_mpi.run import attendance, failing
 from dlr_mpi.run.destination import check_arguments
+from dlr_mpi.run.finished import Finished
 from dlr_mpi.run.loop import Runner
 from dlr_mpi.run.output import Output
 from dlr_mpi.run.recorder import Recorder
 from dlr_mpi.run.setup import Setup
+from dlr_mpi.solver.statistics import Statistics
 
 log = logging.getLogger("dlr_mpi")
 
@@ -79,6 +81,7 @@ class Simulation:
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name not in ("self", "sde")}
         self._setup = setup = Setup(sde, arguments)
+        attendance.meet(setup.team, "Simulation()")
         self._runner = Runner(setup)
         self._loop: Callable[[], Generator | None] = lambda: None
         self._saving = False
@@ -109,15 +112,15 @@ class Simulation:
 
     def mean(self) -> np.ndarray:
         """The mean of X over all particles, (d,). Collective."""
-        return np.array((self._runner.finished or self._runner.statistics()).mean)
+        return np.array(self._statistics("mean()").mean)
 
     def variance(self) -> np.ndarray:
         """The variance of X over all particles, (d,), as NumPy's with ``ddof=0``. Collective."""
-        return np.array((self._runner.finished or self._runner.statistics()).variance)
+        return np.array(self._statistics("variance()").variance)
 
     def error(self) -> float:
         """The shadows' root mean square distance from full order, or NaN without shadows. Collective."""
-        return float((self._runner.finished or self._runner.statistics()).error)
+        return float(self._statistics("error()").error)
 
     def step(self) -> None:
         """Take one step, and save nothing. Collective."""
@@ -166,9 +169,13 @@ class Simulation:
     def __repr__(self) -> str:
         return f"<Simulation of {self._setup.settings.particles:,} particles at t = {self.t:g}>"
 
+    def _statistics(self, call: str) -> Statistics | Finished:
+        attendance.meet(self._setup.team, call)
+        return self._runner.finished or self._runner.statistics()
+
     def _recorder(self, output: Output | None, resume: bool) -> Recorder | None:
-        with self._setup.team.together():
-            check_arguments(output, resume)
+        attendance.meet(self._setup.team, "run() or steps()")
+        check_arguments(output, resume, self._setup.team)
         if earlier := self._loop():
             earlier.close()
         return Recorder(self._setup, output, resume, self._runner.steps_done) if output else None

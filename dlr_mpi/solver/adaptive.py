@@ -3,6 +3,7 @@
 A few scouts, the pilots, are also stepped at full order. They tell the error e so far, and how fast the
 model damps or amplifies it. Each step may then add as much error as keeps e on course for a goal g, a
 fixed part of the tolerance; the rank is the least whose coming step adds no more than that.
+What only rare particles miss never shows in the pilots, so it is added up apart, as if it all lined up.
 """
 
 import math
@@ -20,6 +21,8 @@ _AIM = 0.5  # g over the tolerance; the rest is for the pilots' and scouts' samp
 _HORIZON = 0.5  # of the run: the time over which unused budget is handed out
 _LEAST_RATE = 0.05  # of g² a run: always allowed, since no rank undoes an error already made
 _UNKNOWN = 0.01  # of g²: a smaller e² does not tell how errors decay
+_MOST_GROWTH = 4.0  # of the squared spread in a step, as far as a few pilots are believed
+_SEEN = 4.0  # a squared residual up to so many times the pilots' own counts as shown by them
 _DROP = 0.1  # of the unused budget may go on dropping one mode
 _SLACK = 0.6  # of the allowance: a drop must leave room, or the mode would come straight back
 
@@ -27,9 +30,10 @@ _SLACK = 0.6  # of the allowance: a drop must leave room, or the mode would come
 class RankControl:
     """Lives on the root. `pilots` (d, n) are the full-order twins of the first scouts."""
 
-    def __init__(self, adaptive: Adaptive, span: float, pilots: np.ndarray) -> None:
+    def __init__(self, adaptive: Adaptive, span: float, pilots: np.ndarray, unseen: float) -> None:
         self._adaptive, self._span = adaptive, span
         self.pilots = pilots
+        self.unseen = unseen  # the error that the pilots cannot tell
         self.unmet = False  # at the largest rank, with an error over the tolerance
 
     def choose(
@@ -50,6 +54,11 @@ class RankControl:
             return square(residual) / most_residual**2 + square(leak) / allowance
 
         now = cost(*lost)
+        count = self.pilots.shape[1]
+        rare = math.sqrt(
+            max(square(lost[0]) - _SEEN * square(lost[0][:, :count]) * outlook.count / count, 0.0)
+        )
+        self.unseen += rare if rank == most else rare / math.sqrt(max(now, 1.0))
         if now > 1 and rank < most:
             missed = Spectrum(np.hstack([lost[0] / most_residual, lost[1] / math.sqrt(allowance)]))
             more = int((np.cumsum(missed.squares[::-1]) > 1).sum())
@@ -77,7 +86,7 @@ class RankControl:
         self.pilots = moved + kicked
 
         now, before = variance(outlook.Y), variance(twins)
-        shrink = min(variance(moved_twins) / before, 4.0) if before else 1.0
+        shrink = min(variance(moved_twins) / before, _MOST_GROWTH) if before else 1.0
         goal = self._goal(now, outlook.size)
         next_goal = self._goal(now * shrink + square(outlook.noise), outlook.size)
         if next_goal == 0:
@@ -91,6 +100,8 @@ class RankControl:
         # it to decay as the spread does, or as the implicit step damps what is being missed.
         guess = min(shrink, 1.0, square(damped) / square(residual) if residual.any() else 1.0)
         decay = (next_error + _UNKNOWN * next_goal * guess) / (error + _UNKNOWN * next_goal)
+        error += self.unseen**2
+        self.unseen *= math.sqrt(decay)
         allowance = next_goal - decay * goal + (goal - error) * min(part / _HORIZON, 1.0)
         return next_goal, error, max(allowance, _LEAST_RATE * next_goal * part)
 

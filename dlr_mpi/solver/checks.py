@@ -45,6 +45,9 @@ def check(
             for name in mine | root_values
             if name not in mine or name not in root_values or not values.agree(mine[name], root_values[name])
         ]
+        differing = (
+            ["initial"] if "initial" in differing else differing
+        )  # the others were tried on its samples
         message = (
             f"{', '.join(differing)} on process {team.index} is not as on process 0; every process must build "
             "the same model, so seed any random numbers that go into it, or give each its own comm"

@@ -16,19 +16,18 @@ from dlr_mpi.problem.noise import with_beta
 from dlr_mpi.problem.sde import SDE
 from dlr_mpi.problem.settings import SolverSettings
 from dlr_mpi.solver import replicas, start, statistics
-from dlr_mpi.solver.checks import check
-from dlr_mpi.solver.divergence import Diverged, diverged
+from dlr_mpi.solver.divergence import diverged
 from dlr_mpi.solver.ensemble import Ensemble
 from dlr_mpi.solver.modes import condition, orthonormalise, turn
-from dlr_mpi.solver.review import THIN, Review, collect
+from dlr_mpi.solver.review import THIN, Review
+from dlr_mpi.solver.scouts import collect
 from dlr_mpi.solver.shadows import Shadows
 from dlr_mpi.solver.statistics import Flag, Moments, Statistics
 from dlr_mpi.solver.sweep import Sweep
 
-__all__ = ["Diverged", "Engine", "Snapshot", "check"]
-
 # Bits that ride on a step's Allreduce, one number each. The four lowest are the caller's.
 _THIN, _FAILED, _BITS = 16, 32, 6
+_RIDERS = _BITS + len(replicas.checksum(np.zeros((1, 1))))
 _NEAR_SINGULAR = 1e10
 
 
@@ -64,8 +63,7 @@ class Engine:
         initial: Initial | None = None,
         snapshot: Snapshot | None = None,
     ) -> None:
-        """Start from `snapshot`, or from `initial`, or else from the model's own initial data."""
-        check(sde, settings, team, increments)
+        """Start from `snapshot`, or `initial`, or else the model's own initial data. Call `check` first."""
         self._sde, self._settings, self._team, self._grid = sde, settings, team, settings.grid
         self._m = m = sde._noise._width(settings.grid.time(0))
         self._brownian = brownian or (
@@ -114,7 +112,7 @@ class Engine:
         try:
             sweep.run(ensemble, n, t, dt)  # Ỹ = Y + U (a Δt + b ΔW)
             self._shadows.step(n, t, dt)
-            self._implicit.prepare(t, dt)
+            self._implicit.prepare(self._grid, n)
         except (Exception, SystemExit) as caught:
             error = caught
         votes = self._add_up(votes | self._thin * _THIN, error)  # C and G, over all particles
@@ -182,7 +180,7 @@ class Engine:
         if layout != self._layout:
             self._layout, scheme = layout, self._settings.scheme
             self._sweep = Sweep(
-                self._review.drift, self._noises, scheme, self._brownian, self._m, self.rank, _BITS + 4
+                self._review.drift, self._noises, scheme, self._brownian, self._m, self.rank, _RIDERS
             )
 
     def _current_gramian(self) -> np.ndarray:
@@ -193,10 +191,10 @@ class Engine:
 
     @contextlib.contextmanager
     def _under_way(self) -> Iterator[None]:
-        """Once the run has begun, a wrong value from the model is a failed run, and no longer bad input."""
+        """Say when the model failed. Once the run has begun, a wrong value from it is no longer bad input."""
         try:
             yield
-        except InputError as error:
+        except (InputError, RunError) as error:
             raise RunError(f"at t = {self.t:g}, {error}") from None
 
     @np.errstate(all="ignore")
@@ -213,7 +211,8 @@ class Engine:
             if not replicas.all_equal(sums.tolist(), team.size):
                 replicas.roots_modes(ensemble.U, self._current_gramian(), t, team)
         by_name, error = dict(zip(names, observed, strict=True)), self._shadows.error(ensemble)
-        return statistics.summarise(ensemble.U, Y, by_name, error, self._raised, self._settings, t)
+        raised = self._raised | Flag(Flag.UNSTABLE_STEP * self._shadows.zigzag(self.steps_done))
+        return statistics.summarise(ensemble.U, Y, by_name, error, raised, self._settings, t)
 
     def clear_warnings(self) -> None:
         self._raised = Flag(0)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dlr_mpi.kernels.products import product
+from dlr_mpi.parallel.partition import Particles
 
 
 def pieces(block: range, width: int) -> Iterator[range]:
@@ -29,18 +30,20 @@ class Ensemble:
         return self.store[: self.R.shape[1]]
 
     def Y(self, columns: slice = slice(None)) -> np.ndarray:
-        """Columns of Y, as a new array."""
-        stored = self.store[: self.R.shape[1], columns]
-        if columns.step not in (None, 1):
-            stored = stored.copy()
+        """Consecutive columns of Y, as a new array."""
+        return self._times_R(self.stored[:, columns])
+
+    def Y_of(self, particles: Particles) -> np.ndarray:
+        """Y of particles that this process holds."""
+        first = self.particles.start
+        if isinstance(particles, range):
+            return self.Y(slice(particles.start - first, particles.stop - first) if particles else slice(0))
+        return self._times_R(self.stored.take(np.array(particles, np.int64) - first, axis=1))
+
+    def _times_R(self, stored: np.ndarray) -> np.ndarray:
         Y = np.empty((len(self.R), stored.shape[1]))
         product(self.R, stored, Y)
         return Y
-
-    def Y_of(self, particles: range) -> np.ndarray:
-        """Y of particles that this process holds."""
-        first = particles.start - self.particles.start if particles else 0
-        return self.Y(slice(first, first + len(particles) * particles.step, particles.step))
 
     def project(self, U: np.ndarray) -> None:
         """Take other modes, keeping all of X that they can hold."""

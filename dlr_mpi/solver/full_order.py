@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dlr_mpi.parallel.partition import Particles
 from dlr_mpi.problem.brownian import Increments
+from dlr_mpi.problem.grid import TimeGrid
 from dlr_mpi.problem.implicit import Implicit
 from dlr_mpi.problem.noise import Noise
 from dlr_mpi.problem.sde import SDE
@@ -33,15 +35,16 @@ class FullOrder:
     def __init__(
         self,
         sde: SDE,
+        grid: TimeGrid,
         brownian: Increments,
-        particles: range,
+        particles: Particles,
         X: np.ndarray,
         implicit: Implicit | None = None,
     ) -> None:
         """`implicit` shares another's factorisation."""
         self.X = np.ascontiguousarray(X)
         self.particles = particles
-        self._sde, self._brownian = sde, brownian
+        self._sde, self._grid, self._brownian = sde, grid, brownian
         self._implicit = Implicit(sde._drift) if implicit is None else implicit
         self._dW: np.ndarray | None = None
 
@@ -52,5 +55,5 @@ class FullOrder:
         if self._dW is None:
             self._dW = np.empty((sde._noise._width(t), len(self.particles)))
         self._brownian.fill(self._dW, step, dt, self.particles)
-        self._implicit.prepare(t, dt)
+        self._implicit.prepare(self._grid, step)
         self.X = self._implicit(add_noise(add_drift(X.copy(), sde, t, dt, X), (sde._noise,), t, X, self._dW))

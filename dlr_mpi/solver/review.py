@@ -1,7 +1,6 @@
 """The choices between steps: the rank, spare modes, and the points of sampled terms.
 
-They are made from the scouts, a few particles spread evenly through the ensemble, so they don't depend on
-the number of processes. The root makes them and tells the others, so no rounding can split the processes.
+They are made from the scouts, by the root, which tells the others. So no rounding can split the processes.
 """
 
 import math
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dlr_mpi.parallel.partition import evenly_spaced, within
+from dlr_mpi.parallel.partition import scattered
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.problem.brownian import Increments
 from dlr_mpi.problem.implicit import Implicit
@@ -22,22 +21,16 @@ from dlr_mpi.solver.adaptive import PILOTS, RankControl
 from dlr_mpi.solver.ensemble import Ensemble
 from dlr_mpi.solver.full_order import add_drift, add_noise
 from dlr_mpi.solver.modes import ZERO_MODE, condition
-from dlr_mpi.solver.outlook import Outlook, principal_axes, square, variance
+from dlr_mpi.solver.outlook import Outlook, square, variance
 from dlr_mpi.solver.sampled import Sampled
+from dlr_mpi.solver.scouts import GOLDEN, Outliers, collect, find_outliers, no_outliers, principal_axes
 from dlr_mpi.solver.spare import refill, worth_a_look
 
 THIN = 1e6  # a Gramian with a larger condition number may have modes to spare
 _TANGLED = 1e4
+_SMALLEST = 1e-120  # of |X|: in a solution that has died out, squares of small parts underflow
 _MORE_SCOUTS = 48  # than twice the rank
 _SENTRIES = 8  # scouts that watch the noise between full looks
-
-
-def collect(ensemble: Ensemble, particles: range) -> np.ndarray:
-    """Y of `particles`, with zeros for those that other processes hold."""
-    Y = np.zeros((len(ensemble.U), len(particles)))
-    mine = within(particles, slice(ensemble.particles.start, ensemble.particles.stop))
-    Y[:, mine] = ensemble.Y_of(particles[mine])
-    return Y
 
 
 class Review:
@@ -61,9 +54,9 @@ class Review:
         count = max(
             [2 * settings.max_rank + _MORE_SCOUTS, *(term.scouts_needed for term in self._sampled.values())]
         )
-        self._scouts = evenly_spaced(count, settings.particles)
-        # In this order, by the golden ratio, the first however many are spread through the ensemble too.
-        self._order = np.argsort(np.arange(len(self._scouts)) * 0.6180339887 % 1)
+        self._scouts = scattered(count, settings.particles, salt=0)
+        # In this order, the first however many are spread through the ensemble too.
+        self._order = np.argsort(np.arange(len(self._scouts)) * GOLDEN % 1)
         self._control: RankControl | None = None
 
     def begin(self, initial: Initial, stream: int) -> None:
@@ -76,41 +69,54 @@ class Review:
         if self._settings.adaptive:
             self._take_pilots(self._team.on_root(pilots))
 
-    def _take_pilots(self, pilots: np.ndarray) -> None:
+    def _take_pilots(self, pilots: np.ndarray, unseen: float = 0.0) -> None:
         adaptive, grid = self._settings.adaptive, self._settings.grid
         assert adaptive is not None
-        self._control = RankControl(adaptive, grid.time(grid.steps) - grid.time(0), pilots)
+        self._control = RankControl(adaptive, grid.time(grid.steps) - grid.time(0), pilots, unseen)
 
     def run(self, step: int, ensemble: Ensemble, gramian: np.ndarray, thin: bool) -> None:
         """Change the ensemble's modes and the sampled terms as step `step` needs. Collective."""
-        Y = self._team.sum_to_root(collect(ensemble, self._scouts))
-        modes, fits, self.unmet = self._team.on_root(lambda: self._choose(step, ensemble, Y, gramian, thin))
+        team, total = self._team, self._settings.particles
+        Y, outliers = collect(ensemble, self._scouts), no_outliers(len(ensemble.U))
+        if self.every_step and len(self._scouts) < total:
+            outliers = find_outliers(ensemble, team.sum(Y), gramian, total, team)
+        else:
+            team.sum_to_root(Y)
+        modes, fits, self.unmet = team.on_root(
+            lambda: self._choose(step, ensemble, Y, outliers, gramian, thin)
+        )
         if modes is not None:
             ensemble.U, ensemble.R = modes
         for i, state in fits.items():
             self._sampled[i].restore(state)
 
     def _choose(
-        self, step: int, ensemble: Ensemble, Y: np.ndarray, gramian: np.ndarray, thin: bool
+        self,
+        step: int,
+        ensemble: Ensemble,
+        Y: np.ndarray,
+        outliers: Outliers,
+        gramian: np.ndarray,
+        thin: bool,
     ) -> tuple[Any, ...]:
         """The new U and R or None, the sampled terms' new fits, and whether a tolerance is unmet."""
         settings, U = self._settings, ensemble.U
         t, dt = settings.grid.time(step), settings.grid.dt(step)
         Y = Y.take(self._order, axis=1)
-        fits = {i: term.state() for i, term in self._sampled.items() if term.follow(t, U, Y)}
+        fits = {i: term.state() for i, term in self._sampled.items() if term.follow(t, U, Y, outliers)}
         if not (self._control or ((thin or step == 0) and len(U) < self._sde.dim)):
             return None, fits, False
 
-        dW = np.empty((self._sde._noise._width(t), len(self._scouts)))
-        self._brownian.fill(dW, step, dt, self._scouts)
         count = 2 * len(U) + _MORE_SCOUTS
-        Y, dW = Y[:, :count], dW.take(self._order[:count], axis=1)
+        Y, particles = Y[:, :count], (*(self._scouts[at] for at in self._order[:count]), *outliers.particles)
+        dW = np.empty((self._sde._noise._width(t), len(particles)))
+        self._brownian.fill(dW, step, dt, particles)
         modes = None
         if self._control or self._may_refill(step, U, Y, dW, gramian):
-            outlook = Outlook(self._sde, self._noises, settings, step, U, Y, gramian, dW)
-            if math.isfinite(outlook.size):  # if not, the step itself will find the particle and report it
+            outlook = Outlook(self._sde, self._noises, settings, step, U, Y, outliers, gramian, dW)
+            if _SMALLEST < outlook.size < math.inf:  # the step itself will find and report a NaN
                 modes = (
-                    self._adapt(self._control, outlook)
+                    self._adapt(self._control, outlook, step)
                     if self._control
                     else refill(outlook, thin, settings.grid.steps)
                 )
@@ -129,11 +135,11 @@ class Review:
         leak = square(kick - U.T @ (U @ kick)) / X.shape[1]
         return worth_a_look(step, principal_axes(Y, gramian)[1], variance(Y), leak)
 
-    def _adapt(self, control: RankControl, outlook: Outlook) -> np.ndarray | None:
+    def _adapt(self, control: RankControl, outlook: Outlook, step: int) -> np.ndarray | None:
         X, t, dt = control.pilots, outlook.t, outlook.dt
         drift = add_drift(np.zeros_like(X), self._sde, t, dt, X)
         kick = add_noise(np.zeros_like(X), self._noises, t, X, outlook.dW[:, :PILOTS].copy())
-        self._implicit.prepare(t, dt)
+        self._implicit.prepare(self._settings.grid, step)
         return control.choose(outlook, drift, kick, self._implicit)
 
     def state(self) -> dict[str, np.ndarray]:
@@ -144,14 +150,14 @@ class Review:
             for name, array in term.state().items()
         }
         if self._control:
-            state["pilots"] = self._control.pilots
+            state |= {"pilots": self._control.pilots, "unseen": np.array([self._control.unseen])}
         return self._team.broadcast(state)
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         for i, term in self._sampled.items():
             term.restore({name: state[f"sampled_{i}_{name}"] for name in term.state()})
         if self._settings.adaptive:
-            self._take_pilots(state["pilots"])
+            self._take_pilots(state["pilots"], float(state["unseen"][0]))
 
 
 def _tangled(gramian: np.ndarray) -> bool:

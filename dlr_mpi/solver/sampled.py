@@ -5,10 +5,12 @@ import scipy.linalg
 
 from dlr_mpi.problem.drift import Drift
 from dlr_mpi.problem.term import Term
+from dlr_mpi.solver.scouts import Outliers
 
 _HELD_OUT = 8  # scouts that judge the interpolation, and have no part in making it
 _NEGLIGIBLE = 1e-10
-_HARMLESS = 1e-6  # of the differences between particles: a misfit that is not worth a new fit
+# Of the differences between particles: a misfit that is not worth a new fit, on scouts and on outliers.
+_HARMLESS = np.array([1e-6, 1e-2])
 _OLDEST = 25  # steps
 
 
@@ -20,7 +22,7 @@ class Sampled(Term):
         self._term, self._most, self._dim = term, term._points, term._dim
         self.points = np.zeros(1, int)
         self.lift = np.zeros((self._dim, 1))
-        self._misfit, self._age = 0.0, _OLDEST
+        self._misfits, self._age = np.zeros(2), _OLDEST
 
     @property
     def scouts_needed(self) -> int:
@@ -41,25 +43,28 @@ class Sampled(Term):
     def _compiled(self) -> tuple[int, int] | None:
         return self._term._compiled()
 
-    def follow(self, t: float, U: np.ndarray, Y: np.ndarray) -> bool:
-        """Fit anew to the scouts' `Y` if the fit has worsened or aged, and say whether."""
-        judged = self._term._value(t, U.T @ Y[:, -_HELD_OUT:]).copy()
+    def follow(self, t: float, U: np.ndarray, Y: np.ndarray, outliers: Outliers) -> bool:
+        """Fit anew to the scouts' `Y` and the outliers if the fit has worsened or aged, and say whether."""
+        judged = self._term._value(t, U.T @ np.hstack([Y[:, -_HELD_OUT:], outliers.Y[:, :_HELD_OUT]])).copy()
+        groups = np.hsplit(judged, [min(_HELD_OUT, Y.shape[1])])
         self._age += 1
-        allowed = 2 * self._misfit + 10 * _NEGLIGIBLE * np.linalg.norm(judged)
-        allowed += _HARMLESS * np.linalg.norm(judged - judged[:, :1])
-        if self._age < _OLDEST and self._misfit_on(judged) <= allowed:
+        allowed = 2 * self._misfits + 10 * _NEGLIGIBLE * np.linalg.norm(judged)
+        allowed += _HARMLESS * np.array([np.linalg.norm(group - judged[:, :1]) for group in groups])
+        if self._age < _OLDEST and (self._misfits_on(groups) <= allowed).all():
             return False
-        taught = self._term._value(t, U.T @ (Y[:, :-_HELD_OUT] if Y.shape[1] >= self.scouts_needed else Y))
+        Y = Y[:, :-_HELD_OUT] if Y.shape[1] >= self.scouts_needed else Y
+        taught = self._term._value(t, U.T @ np.hstack([Y, outliers.Y]))
         if np.isfinite(taught).all() and np.isfinite(judged).all():
+            taught[:, Y.shape[1] :] *= np.sqrt(Y.shape[1] * outliers.shares)
             self._fit(taught)
         else:  # sample where it went wrong, so that the step reports it
             self.points = np.flatnonzero(~np.isfinite(np.hstack([taught, judged])).all(axis=1))[:1]
             self.lift = np.zeros((self._dim, 1))
-        self._misfit, self._age = self._misfit_on(judged), 0
+        self._misfits, self._age = self._misfits_on(groups), 0
         return True
 
-    def _misfit_on(self, values: np.ndarray) -> float:
-        return float(np.linalg.norm(values - self.lift @ values[self.points]))
+    def _misfits_on(self, groups: list[np.ndarray]) -> np.ndarray:
+        return np.array([np.linalg.norm(values - self.lift @ values[self.points]) for values in groups])
 
     def _fit(self, values: np.ndarray) -> None:
         """Points by elimination on random combinations of the snapshots, and the lift by least squares."""
@@ -84,8 +89,8 @@ class Sampled(Term):
             self.lift = values @ Q[:, :count] @ inverse.T
 
     def state(self) -> dict[str, np.ndarray]:
-        return {"points": self.points, "lift": self.lift, "fit": np.array([self._misfit, self._age])}
+        return {"points": self.points, "lift": self.lift, "fit": np.append(self._misfits, self._age)}
 
     def restore(self, state: dict[str, np.ndarray]) -> None:
         self.points, self.lift = state["points"], np.ascontiguousarray(state["lift"])
-        self._misfit, self._age = float(state["fit"][0]), int(state["fit"][1])
+        self._misfits, self._age = state["fit"][:2], int(state["fit"][2])

@@ -24,6 +24,7 @@ class Flag(enum.IntFlag):
     RANK_AT_MAX = 2
     SINGULAR_GRAMIAN = 4
     TOLERANCE_MISSED = 8
+    UNSTABLE_STEP = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,6 +130,11 @@ def _warning(flag: Flag, settings: SolverSettings, t: float, error: float, sprea
             f'By t = {t:g} the Gramian was too near singular for scheme "em", whose result may be badly wrong. '
             'Use scheme "ps-sde", a lower rank, or alpha.'
         )
+    if flag is Flag.UNSTABLE_STEP:
+        return (
+            f"At t = {t:g} each step reverses and enlarges the solution, so it is unstable and the result is "
+            "wrong. Use a smaller dt, or give the stiff part as Linear(A, implicit=True)."
+        )
     if flag is Flag.RANK_AT_MAX:
         return (
             f"By t = {t:g} the rank had reached its max, {settings.max_rank}, with the tolerance unmet. "
@@ -137,10 +143,8 @@ def _warning(flag: Flag, settings: SolverSettings, t: float, error: float, sprea
     if error == math.inf:
         return f"By t = {t:g} the shadows, stepped at full order, had blown up. Try a smaller dt, or an implicit term."
     if flag is Flag.TOLERANCE_MISSED:
-        return f"{measured}, which is over the tolerance. Try a smaller tolerance, or more points in a sampled term."
-    remedy = (
-        "a smaller tolerance or a larger max" if settings.adaptive else "a higher rank, or an adaptive one"
-    )
+        return f"{measured}, which is over the tolerance. Try a smaller one, and more points if a term is sampled."
+    remedy = "a smaller tolerance" if settings.adaptive else "a higher rank, or an adaptive one"
     if settings.alpha_value or settings.beta_value:
         remedy += ", or less regularisation"
     return f"{measured}. Try {remedy}."

@@ -83,6 +83,18 @@ def _compiled_tiles(
         _advance(Y, weights, features, store[: len(R), columns], sums, old_Z)
 
 
+def _each_features(terms: Sequence[Term], t: float, modes: Any, Y: np.ndarray, dW: np.ndarray) -> Any:
+    features: list[np.ndarray] = []
+    held = None
+    for term, its_modes in zip(terms, modes, strict=True):
+        if term._calls_model:
+            if held is not None:  # two functions of a model may write to one work array
+                features[held] = features[held].copy()
+            held = len(features)
+        features.append(term._features(t, its_modes, Y, dW))
+    return tuple(features)
+
+
 class Sweep:
     """Steps Y for fixed modes, at one rank. The schemes differ only in Z and D.
 
@@ -129,7 +141,7 @@ class Sweep:
         onto = [U * dt] * self._drifts + [U] * (len(terms) - self._drifts)
         weights = tuple(map(_times, onto, self._lifts))
         modes = tuple([term._modes(U) for term in terms])
-        matrices = tuple([term._matrix(t) for term in terms])
+        matrices = () if self._routes is None else tuple([term._matrix(t) for term in terms])
         self.message.fill(0.0)
         for first in range(0, len(ensemble.particles), self._block):
             columns = slice(first, first + self._block)
@@ -138,7 +150,7 @@ class Sweep:
             self._brownian.fill(dW, step, dt, particles)
             if self._routes is None:
                 Y = multiplied(R, store[: R.shape[1], columns])
-                features = tuple([term._features(t, modes[i], Y, dW) for i, term in enumerate(terms)])
+                features = _each_features(terms, t, modes, Y, dW)
                 _advance(Y, weights, features, store[: len(R), columns], self._sums, self._old_Z)
             else:
                 _compiled_tiles(

@@ -140,6 +140,10 @@ def test_a_result_is_never_written_over(run_file, tmp_path, write):
     with pytest.raises(dlr.InputError, match="no folder"):
         write(run_file, tmp_path / "absent" / "a.png")
     assert precious.read_bytes() == run_file.read_bytes()
+    (tmp_path / "model.py").write_text("mine")
+    with pytest.raises(dlr.InputError, match="end the name with"):
+        write(run_file, tmp_path / "model.py")
+    assert (tmp_path / "model.py").read_text() == "mine"
 
 
 def test_the_image_has_the_format_of_its_name(run_file, study_file, tmp_path):
@@ -173,10 +177,11 @@ def test_a_field_on_a_shuffled_grid_is_put_in_order(tmp_path):
         ({"dim": 1, "particles": 1}, "mean ± standard deviation"),
         ({"dim": 3, "scale": 0.0, "paths": 0, "shadows": 0}, "spread (no shadows, so no error)"),
         ({"coords": np.arange(12) // 2, "dt": 0.2}, "mean"),
+        ({"coords": np.tile(GRID[:6], (2, 1))}, "mean ± standard deviation, t = 0.2"),
         ({"coords": RANDOM.uniform(size=(12, 2))}, "standard deviation, t = 0.2"),
         ({"coords": np.outer(np.arange(12), [1, 0])}, "mode 2, t = 0.2"),
     ],
-    ids=["one particle", "all zero", "repeated positions", "scattered points", "points on a line"],
+    ids=["one particle", "all zero", "repeated positions", "two species", "scattered points", "points on a line"],
 )
 def test_unusual_runs_are_drawn(tmp_path, arguments, title):
     assert title in panels(save(tmp_path / "run.h5", **arguments))

@@ -58,11 +58,11 @@ def increments(m, particles, step=0, seed=0, stream=0, dt=1.0):
 def test_known_answers(counter, key, expected):
     assert plain_philox(counter, key) == expected
     pairs = np.empty((2, 64))
-    philox._fill_pairs(pairs, 1, signed(*key), signed(*counter[:2]), 1, *counter[2:])
+    philox._fill_pairs(pairs, np.full(32, signed(*counter[:2])), signed(*key), *counter[2:])
     assert pairs[:, 0].tolist() == uniforms_of(expected)
 
 
-@pytest.mark.parametrize("particles", [range(37), range(2**32 - 9, 2**32 + 200, 7)])
+@pytest.mark.parametrize("particles", [range(37), range(2**32 - 9, 2**32 + 20), (3, 70, 2**40)])
 def test_increments_follow_the_documented_mapping(particles):
     expected = [[0.5 * documented_normal("noise", 3, 9, p, 41, row) for p in particles] for row in range(5)]
     np.testing.assert_allclose(increments(5, particles, 41, 3, 9, 0.25), expected, rtol=0, atol=5e-15)
@@ -80,8 +80,9 @@ def test_initial_draws_follow_the_documented_mapping():
 
 def test_a_particles_bits_do_not_depend_on_its_tile_or_on_m():
     whole = increments(6, range(1500))
-    for m, part in [(6, slice(3, 4)), (5, slice(17, 1100)), (1, slice(2, 1500, 13))]:
+    for m, part in [(6, slice(3, 4)), (5, slice(17, 1100))]:
         assert np.array_equal(increments(m, range(1500)[part]), whole[:m, part])
+    assert np.array_equal(increments(1, tuple(range(2, 1500, 2))), whole[:1, 2::2])
 
 
 @pytest.fixture(scope="module")

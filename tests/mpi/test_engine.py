@@ -17,6 +17,15 @@ def random_start(random):
     return 0.6 ** np.arange(DIM)[:, None] * random.normal(DIM)
 
 
+def periodic():
+    """Its sines and cosines are equally large, so the choice among them is a tie."""
+    x = np.arange(32) / 32
+    A = 10 * (np.roll(np.eye(32), 1, 0) + np.roll(np.eye(32), -1, 0) - 2 * np.eye(32))
+    B = np.array([0.3 * f(2 * np.pi * j * x) / j**2 for j in range(1, 7) for f in (np.cos, np.sin)]).T
+    drift = [dlr.Linear(A, implicit=True), dlr.Pointwise(lambda u: u - u**3)]
+    return dlr.SDE(32, drift, dlr.Additive(B), lambda random: np.ones((32, 1)) * random.uniform(1))
+
+
 # name: (model, settings, tolerance); a start from one point has a Gramian that is nearly singular
 CASES = {
     "projected": (dlr.models.projected, {"rank": 2}, 1e-10),
@@ -28,6 +37,8 @@ CASES = {
     "array start": (lambda: small_model(samples(1001), "diagonal")[0], {"rank": 3}, 1e-10),
     "quadratic": (lambda: dlr.models.burgers(dim=48), {"rank": 8}, 1e-7),
     "fixed start": (lambda: dlr.models.allen_cahn(dim=48), {"rank": 6}, 1e-7),
+    "ties": (periodic, {"rank": 4}, 1e-7),
+    "adaptive ties": (periodic, {"rank": dlr.Adaptive(5e-2, 20)}, 1e-7),
     "adaptive": (lambda: dlr.models.burgers(dim=48), {"rank": dlr.Adaptive(1e-2, 24)}, 1e-7),
     "adaptive sampled": (
         lambda: dlr.models.allen_cahn(dim=64, points=32),
@@ -129,7 +140,7 @@ def calls_in_steps(sde, **settings):
     return comm.calls
 
 
-REVIEWED = ["sampled", "quadratic", "fixed start", "adaptive", "adaptive sampled"]
+REVIEWED = ["sampled", "quadratic", "fixed start", "ties", "adaptive ties", "adaptive", "adaptive sampled"]
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name not in REVIEWED])
@@ -140,12 +151,11 @@ def test_a_step_is_one_allreduce(name):
 
 
 @pytest.mark.parametrize("name", REVIEWED)
-def test_choosing_points_spare_modes_or_the_rank_adds_one_exchange_with_the_root(name):
+def test_choosing_points_spare_modes_or_the_rank_adds_an_exchange_with_the_root(name):
     build, settings, _ = CASES[name]
     calls = " ".join(call for call, _ in calls_in_steps(build(), **settings))
-    assert calls.replace("Reduce bcast Allreduce", "Allreduce").split() == ["Allreduce"] * (
-        25 if WORLD.size > 1 else 0
-    )
+    exchange = "Allreduce reduce bcast " if "sampled" in name or "adaptive" in name else "Reduce bcast "
+    assert calls.replace(exchange, "").split() == ["Allreduce"] * (25 if WORLD.size > 1 else 0)
 
 
 @pytest.mark.parametrize("scheme", ["ps-sde", "em", "ps-em"])

@@ -139,3 +139,9 @@ def test_a_continuation_does_not_depend_on_the_process_count(folder):
 def test_processes_with_different_settings_are_refused():
     with pytest.raises(dlr.InputError, match="solver.seed was 0 and is now 1"):
         simulation(seed=WORLD.rank)
+
+
+@pytest.mark.mpi(min_size=2)
+def test_processes_with_different_outputs_are_refused(folder):
+    with pytest.raises(dlr.InputError, match="give all the same Output"):
+        simulation().run(dlr.Output(folder / f"run-{WORLD.rank}.h5"))

@@ -22,7 +22,7 @@ def test_rounding_adds_no_sliver_of_a_step():
 
 def test_a_step_longer_than_the_span_is_shortened():
     grid = UniformGrid(1, 1.5, 2)
-    assert (grid.steps, grid.dt(0), grid.largest_dt) == (1, 0.5, 0.5)
+    assert (grid.steps, grid.dt(0), grid.longest_step) == (1, 0.5, 0)
 
 
 @given(decimal_steps, st.integers(-1000, 1000), st.integers(1, 10**9), st.data())

@@ -2,11 +2,13 @@
 
 import os
 import signal
+import sys
 from pathlib import Path
 
 import pytest
 
 import dlr_mpi as dlr
+from tests.launch import ROOT, mpiexec, run
 from tests.run import kills
 from tests.run.cases import assert_complete_rows_agree, assert_same_bits, datasets, simulation
 
@@ -69,3 +71,49 @@ def test_a_running_job_can_be_read_but_not_written_and_stops_on_a_signal(tmp_pat
     assert datasets(file)["status"] == b"stopped"
     kills.finish(2, file)
     assert_same_bits(file, untouched)
+
+
+LONE_CALL = """
+import time
+from mpi4py import MPI
+from dlr_mpi.run import attendance
+from tests.run.cases import simulation
+
+attendance.PATIENCE_SECONDS = 0.2
+sim = simulation()
+sim.run()
+if MPI.COMM_WORLD.rank == 1:
+    {other}
+else:
+    print(sim.mean())
+"""
+
+
+@pytest.mark.parametrize(
+    ("other", "fails", "message"),
+    [
+        ("pass", True, "mean() is collective, but process 0 called it and others ended"),
+        ("MPI.Finalize()", True, "mean() is collective, but process 0 called it and others ended"),
+        ("time.sleep(2); sim.mean()", False, "s in mean() for the others"),
+    ],
+)
+def test_a_collective_call_on_one_process_is_no_silent_hang(other, fails, message):
+    done = run([*mpiexec(2), sys.executable, "-c", LONE_CALL.format(other=other)], cwd=ROOT, timeout=120)
+    assert (done.returncode != 0, done.stderr.count(message)) == (fails, 1), done.stderr
+
+
+BLAS_THREADS = """
+import threadpoolctl
+from tests.run.cases import simulation
+
+simulation()
+print({pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"})
+"""
+
+
+@pytest.mark.skipif(os.cpu_count() < 2, reason="BLAS takes no more threads than there are cores")
+@pytest.mark.parametrize(("setting", "threads"), [("", 1), ("2", 2)])
+def test_blas_has_one_thread_unless_the_user_says_otherwise(setting, threads):
+    env = {"OMP_NUM_THREADS": setting, "OPENBLAS_NUM_THREADS": setting}
+    done = run([sys.executable, "-c", BLAS_THREADS], cwd=ROOT, env=env)
+    assert done.stdout == f"{{{threads}}}\n", done.stderr

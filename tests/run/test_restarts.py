@@ -57,6 +57,29 @@ def test_a_resumed_run_has_the_same_bits(output, untouched, solver):
     assert list(output.file.parent.iterdir()) == [output.file]
 
 
+@pytest.mark.parametrize("rank", [4, dlr.Adaptive(0.01, 8)])
+def test_so_has_one_with_implicit_quadratic_and_sampled_terms(output, untouched, rank):
+    drift = [
+        dlr.Linear(-np.diag(np.arange(20.0)), implicit=True),
+        dlr.Quadratic(lambda u, v: 0.1 * u * np.roll(v, 1, axis=0)),
+        dlr.Pointwise(lambda u: np.maximum(u - 1.4, 0), points=10),
+    ]
+    sde = dlr.SDE(20, drift, dlr.Additive(np.cos(np.outer(range(20), [0.1, 0.7]))), np.ones(20))
+    for t in (0.07, 0.19):
+        stop_at(simulation(sde, rank=rank, particles=500), output, t, resume=True)
+    simulation(sde, rank=rank, particles=500).run(output, resume=True)
+    assert_same_bits(output.file, untouched(simulation(sde, rank=rank, particles=500)))
+
+
+def test_a_change_that_lasts_two_steps_is_noticed(output):
+    def pulsed(height):
+        return simulation(model(extra=[dlr.Forcing(lambda t: np.full(6, height * (0.235 < t < 0.255)))]))
+
+    pulsed(1).run(output)
+    with pytest.raises(dlr.InputError, match=r"drift\[2\] gives other values"):
+        pulsed(2).run(output, resume=True)
+
+
 def test_leaving_the_loop_writes_a_checkpoint(output, untouched):
     sim = simulation()
     for t in sim.steps(output):
@@ -83,7 +106,7 @@ def test_rows_after_the_checkpoint_are_taken_back(output, untouched, tmp_path):
 
 
 def test_a_run_that_failed_before_any_checkpoint_begins_again(output, untouched):
-    failures = [0.23]
+    failures = []
 
     def flaky(t, x):
         if t in failures:
@@ -92,7 +115,9 @@ def test_a_run_that_failed_before_any_checkpoint_begins_again(output, untouched)
 
     sim = simulation(model(extra=[flaky]))
     with pytest.raises(dlr.RunError, match="OSError"):
-        sim.run(output)
+        for t in sim.steps(output):
+            if t == 0.1:
+                failures.append(0.23)
     sim.run(output, resume=True)
     assert_same_bits(output.file, untouched(simulation(model(extra=[flaky]))))
 

@@ -137,6 +137,15 @@ def test_bad_calls(tmp_path):
             sim.step()
 
 
+def test_running_twice_does_not_replace_the_result_by_its_last_row(tmp_path):
+    sim, output = simulation(), dlr.Output(tmp_path / "run.h5", overwrite=True)
+    sim.run(output)
+    before = folder_contents(tmp_path)
+    with pytest.raises(dlr.InputError, match="reached its end"):
+        sim.run(output)
+    assert folder_contents(tmp_path) == before
+
+
 def test_too_much_for_the_memory_or_the_disk_is_refused_at_once(tmp_path, monkeypatch):
     with pytest.raises(dlr.InputError, match="needs about 24 TB of memory"):
         simulation(particles=1e12)

@@ -5,10 +5,11 @@ import re
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.interpolate import interp1d
 
 import dlr_mpi as dlr
 from tests import equations
-from tests.harness import final
+from tests.harness import final, warnings_in
 
 
 def simulation(drift, dim=12, **settings):
@@ -122,3 +123,91 @@ def test_a_singular_mass_matrix():
 def test_fewer_points_than_the_rank():
     with pytest.raises(dlr.InputError, match=r"(?s)(?=.*points)(?=.*rank)"):
         simulation(dlr.Pointwise(np.sin, points=3), rank=4)
+
+
+@pytest.mark.parametrize("dim", [150, 300])
+def test_upwind_advection_is_judged_by_its_courant_number(dim):
+    upwind = dlr.Linear(dim * (np.eye(dim, k=-1) - np.eye(dim)))
+    simulation(upwind, dim, dt=0.9 / dim)
+    with pytest.raises(dlr.InputError, match=f"use dt = {0.95 / dim:.4f}"[:-1]):
+        simulation(upwind, dim, dt=1.5 / dim)
+
+
+@pytest.mark.parametrize(
+    ("drift", "times"),
+    [
+        ([dlr.Linear(10 * HEAT, implicit=True), dlr.Linear(2 * HEAT)], [0, 1e-6, *np.arange(1, 101) / 100]),
+        (dlr.Linear(np.kron(np.eye(6), [[-1, 10], [-10, -1]])), [*np.linspace(0, 5, 1001), 5.05]),
+    ],
+    ids=["held by an implicit term", "one long step"],
+)
+def test_a_stable_uneven_grid_is_not_refused(drift, times):
+    assert np.abs(final(simulation(drift, t_end=None, dt=None, times=times))).max() < 10
+
+
+@pytest.mark.parametrize(("scale", "unstable"), [(0.3, False), (0.5, True)])
+def test_an_unstable_step_on_a_plain_function_is_a_warning(scale, unstable, caplog):
+    simulation(lambda t, x: scale * HEAT @ x, rank=12).run()
+    assert ["smaller dt" in message for message in warnings_in(caplog)] == [True] * unstable
+
+
+def test_a_table_that_is_defined_only_near_the_start():
+    sde = dlr.SDE(3, dlr.Pointwise(interp1d([299, 301], [1, -1])), None, np.full(3, 300.5))
+    X = final(dlr.Simulation(sde, rank=1, particles=5, t_end=0.2, dt=0.1))
+    np.testing.assert_allclose(X, 300 + 0.5 * 0.9**2)
+
+
+def test_an_implicit_matrix_is_taken_at_the_grids_own_times():
+    A = dlr.Linear(lambda t: [[-10.0 * (t > 0.3)]], implicit=True)
+    sim = dlr.Simulation(dlr.SDE(1, A, None, [1.0]), rank=1, particles=1, t_end=0.4, dt=0.1)
+    assert [sim.mean()[0] for _ in sim.steps()] == pytest.approx([1, 1, 1, 0.5])
+    assert sim.error() < 1e-15
+
+
+def test_a_value_that_is_only_rounding_is_not_taken_for_mixed_particles():
+    flows = np.random.default_rng(0).random((30, 30))
+    flows -= np.diag(flows.sum(axis=0))
+    assert np.isfinite(final(simulation(lambda t, x: np.ones((30, 30)) @ (flows @ x), 30))).all()
+
+
+@pytest.mark.parametrize("drift", [lambda t, x: t * x.mean(axis=1)[:, None] - x, lambda t, x: x / x.shape[1]])
+def test_particles_that_mix_later_or_through_their_count(drift):
+    with pytest.raises(dlr.InputError, match="other particles"):
+        simulation(drift)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: {"drift": lambda x: -x}, r"drift takes the arguments \(x\).* f\(t, x\)"),
+        (lambda: {"drift": dlr.Pointwise(lambda t, u: u)}, r"\(t, u\).* f\(u\)"),
+        (lambda: {"noise": dlr.Additive(lambda t, x: x)}, r"noise.B takes .* f\(t\)"),
+        (lambda: {"noise": [dlr.Additive(np.eye(2))] * 2}, "one noise"),
+        (lambda: {"noise": dlr.MatrixFree(lambda t, x, dw: x, 2)}, "not linear in dw"),
+        (lambda: {"initial": lambda: 1}, r"f\(random\)"),
+        (lambda: {"initial": [[1, [2]], [3, 4]]}, "unequal length"),
+        (lambda: {"initial": np.ones((2, 1))}, r"the shape \(2,\)"),
+        (lambda: {"coords": [[0, 1], [2]]}, "unequal length"),
+    ],
+)
+def test_a_part_of_the_wrong_form_is_named(build, message):
+    with pytest.raises(dlr.InputError, match=message):
+        sde = dlr.SDE(**{"dim": 2, "drift": None, "noise": None, "initial": np.ones(2)} | build())
+        dlr.Simulation(sde, rank=1, particles=5, t_end=1, dt=0.1)
+
+
+def test_two_terms_may_share_a_work_array():
+    work = {}
+
+    def into_work(f):
+        return lambda t, x: f(x, out=work.setdefault(x.shape, np.empty(x.shape)))
+
+    shared = final(simulation([into_work(np.sin), into_work(np.cos)]))
+    np.testing.assert_allclose(shared, final(simulation(lambda t, x: np.sin(x) + np.cos(x))), atol=1e-12)
+
+
+@pytest.mark.parametrize("rank", [4, dlr.Adaptive(1e-2, 8)])
+def test_a_solution_may_die_out_to_nothing(rank):
+    decay = dlr.Linear(-np.diag(np.linspace(100, 200, 12)), implicit=True)
+    sde = dlr.SDE(12, decay, dlr.Diagonal(lambda t, x: 0.1 * x), lambda random: random.normal(12))
+    assert not final(dlr.Simulation(sde, rank=rank, particles=200, t_end=40, dt=0.1)).any()

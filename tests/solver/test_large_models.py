@@ -99,11 +99,12 @@ def test_plain_functions_never_see_all_of_x():
 
 
 @pytest.mark.parametrize("rank", [4, dlr.Adaptive(0.1, 8)], ids=["rank 4", "adaptive"])
-def test_a_noise_for_every_component_makes_no_square_array(rank):
+@pytest.mark.parametrize("B", [None, scipy.sparse.eye_array(6000)], ids=["no B", "sparse B"])
+def test_a_noise_for_every_component_makes_no_square_array(rank, B):
     dim = 6000
     sizes = 1 / (1.0 + np.arange(dim)) ** 2
     terms = dlr.Linear(-scipy.sparse.eye_array(dim), implicit=True)
-    noise = dlr.Diagonal(lambda t, x: sizes[:, None] * x)
+    noise = dlr.Diagonal(lambda t, x: sizes[:, None] * x, B)
     sde = dlr.SDE(dim=dim, drift=terms, noise=noise, initial=np.ones(dim))
     assert peak_bytes(sde, rank=rank, particles=100) < 8 * dim * dim / 4
 

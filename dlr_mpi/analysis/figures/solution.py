@@ -24,11 +24,14 @@ def solution_panels(result: Result) -> list[Panel]:
     when = f"t = {result.t[-1]:g}"
     if result._dim <= _FEW:
         return [functools.partial(_bands, result), functools.partial(_mode_bars, modes, when)]
-    if result.coords is not None and result.coords.ndim == 2:
+    coords = result.coords
+    if coords is not None and len(np.unique(coords, axis=0)) < result._dim:
+        coords = None  # several species share a position, and one would be drawn over another
+    if coords is not None and coords.ndim == 2:
         fields = {"mean": result.mean[-1], "standard deviation": np.sqrt(result.variance[-1])}
         fields |= {f"mode {number}": mode for number, mode in enumerate(modes[:2], start=1)}
-        return [functools.partial(_field, result.coords, f"{name}, {when}", z) for name, z in fields.items()]
-    line = _Line(result, when)
+        return [functools.partial(_field, coords, f"{name}, {when}", z) for name, z in fields.items()]
+    line = _Line(result, coords, when)
     return [line.map, line.profile, functools.partial(line.modes, modes)]
 
 
@@ -63,12 +66,12 @@ def _mode_legend(axes: Axes, count: int) -> None:
 class _Line:
     """Components in a row: by position if each has its own, and otherwise by number."""
 
-    def __init__(self, result: Result, when: str) -> None:
+    def __init__(self, result: Result, coords: np.ndarray | None, when: str) -> None:
         self._result, self._when = result, when
         self._x, self._order, self._label = np.arange(result._dim), np.arange(result._dim), "component"
-        if result.coords is not None and len(np.unique(result.coords)) == result._dim:
-            self._order = np.argsort(result.coords)
-            self._x, self._label = result.coords[self._order], "x"
+        if coords is not None:
+            self._order = np.argsort(coords)
+            self._x, self._label = coords[self._order], "x"
 
     def map(self, axes: Axes) -> None:
         """The mean over time, or the standard deviation if the mean is no more than sampling noise."""
