@@ -45,10 +45,6 @@ class Samples(Initial):
 
     def __init__(self, array: Any, dim: int) -> None:
         values.check_shape(tuple(array.shape), (dim, "M"), "initial", "has")
-        if array.shape[1] == 1:
-            raise InputError(
-                f"initial has shape ({dim}, 1); to start every particle there, give it the shape ({dim},)"
-            )
         self._array = array
         self._available = array.shape[1]
 

@@ -50,9 +50,11 @@ class Probe:
         self.width = next(n for n in (7, 9, 11) if n not in (sde.dim, self.m))
         available = sde._initial._available
         if available is not None and available < settings.particles:
+            way_out = "use that many particles or fewer"
+            if available == 1:
+                way_out = f"to start every particle there, give it the shape ({sde.dim},)"
             raise InputError(
-                f"solver.particles is {settings.particles:,}, but initial has samples for only {available:,}; "
-                "use that many particles or fewer"
+                f"solver.particles is {settings.particles:,}, but initial has samples for only {available:,}; {way_out}"
             )
         start = self._samples(range(min(self.width, settings.particles)))
         start = start[:, np.arange(self.width) % start.shape[1]]

@@ -98,7 +98,8 @@ class RankControl:
             return next_goal, math.inf, _LEAST_RATE * next_goal * part
         # An error far under the goal says little of how a larger one would fare. Until there is one, take
         # it to decay as the spread does, or as the implicit step damps what is being missed.
-        guess = min(shrink, 1.0, square(damped) / square(residual) if residual.any() else 1.0)
+        telling = square(residual) > (ROUNDING * outlook.size) ** 2
+        guess = min(shrink, 1.0, square(damped) / square(residual) if telling else 1.0)
         decay = (next_error + _UNKNOWN * next_goal * guess) / (error + _UNKNOWN * next_goal)
         error += self.unseen**2
         self.unseen *= math.sqrt(decay)
