@@ -6,16 +6,16 @@ well under one unit in the last place.
 
 import math
 
-from dlr_mpi.kernels.lanes import ROUNDER, SIGN_BIT, Lanes
+from dlr_mpi.kernels.lanes import ROUNDER, Lanes
 
 # Up to here `sin` and `cos` find the nearest multiple of π reliably.
 SINE_LIMIT = 1e9
 
-_PI = (3.141592653589793, 1.2246467991473532e-16, -2.9947698097183397e-33)
+_PI = (3.141592653589793, 1.224646799147353e-16, 2.165713347843828e-32)  # all positive, which keeps the sign of zero
 _LN2 = (0.6931471805599453, 2.3190468138462996e-17)
 # fmt: off
-_SIN = (  # (sin r − r)/r³ in r², for |r| ≤ π/2
-    -0.16666666666666666, 0.008333333333333316, -0.00019841269841254955, 2.755731921915843e-06,
+_SIN = (  # sin(r)/r in r², for |r| ≤ π/2
+    1.0, -0.16666666666666666, 0.008333333333333316, -0.00019841269841254955, 2.755731921915843e-06,
     -2.5052107616384595e-08, 1.6058977272815506e-10, -7.643969031052769e-13, 2.731428986122616e-15)
 _SIN_PI = (  # sin(πr)/r in r², for |r| ≤ 1/2
     3.141592653589793, -5.167712780049969, 2.5501640398773007, -0.5992645293189447, 0.0821458865731029,
@@ -38,32 +38,29 @@ _MANTISSA = 2**52 - 1
 
 def sin(x: Lanes) -> Lanes:
     """For |x| up to `SINE_LIMIT`."""
-    size = x.call("fabs")
-    rounded = size.times_plus(1 / math.pi, ROUNDER)
-    return _sine_past(size, rounded - ROUNDER).flip((rounded.bits() << 63) ^ (x.bits() & SIGN_BIT))
+    rounded = x.times_plus(1 / math.pi, ROUNDER)
+    return _sine_past(x, rounded - ROUNDER).flip(rounded.bits() << 63)
 
 
 def cos(x: Lanes) -> Lanes:
     """For |x| up to `SINE_LIMIT`."""
-    size = x.call("fabs")
-    rounded = size.times_plus(1 / math.pi, 0.5) + ROUNDER
-    return _sine_past(size, rounded - ROUNDER - 0.5).flip(rounded.bits() << 63)
+    rounded = x.times_plus(1 / math.pi, 0.5) + ROUNDER
+    return _sine_past(x, rounded - ROUNDER - 0.5).flip(rounded.bits() << 63)
 
 
 def _sine_past(x: Lanes, multiple: Lanes) -> Lanes:
     """sin(x − multiple π). Near a zero nearly all digits cancel, so these operations must be fused."""
     for part in _PI:
         x = multiple.call("fma", -part, x)
-    square = x * x
-    return (x * square).times_plus(square.polynomial(_SIN), x)
+    return x * (x * x).polynomial(_SIN)
 
 
-def circle(turns: Lanes) -> tuple[Lanes, Lanes]:
-    """The cosine and sine of 2π `turns`."""
+def circle(radius: Lanes, turns: Lanes) -> tuple[Lanes, Lanes]:
+    """`radius` times the cosine and the sine of 2π `turns`."""
     rounded = turns.times_plus(2.0, ROUNDER)
     rest = turns.times_plus(2.0, rounded.like(ROUNDER) - rounded)
-    square, sign = rest * rest, rounded.bits() << 63
-    return square.polynomial(_COS_PI).flip(sign), (rest * square.polynomial(_SIN_PI)).flip(sign)
+    square, radius = rest * rest, radius.flip(rounded.bits() << 63)
+    return radius * square.polynomial(_COS_PI), radius * (rest * square.polynomial(_SIN_PI))
 
 
 def _split_exponential(x: Lanes) -> tuple[Lanes, Lanes]:

@@ -12,7 +12,6 @@ from numba.core import cgutils
 
 DOUBLE = ir.DoubleType()
 INTEGER = ir.IntType(64)
-SIGN_BIT = -(2**63)
 # Adding this rounds a double of modest size to a whole number, which is then the low bits of the sum.
 ROUNDER = 1.5 * 2.0**52
 
@@ -119,15 +118,11 @@ class Lanes:
         return self.call("fmuladd", factor, addend)
 
     def polynomial(self, coefficients: Sequence[float]) -> "Lanes":
-        """Lowest power first. Even and odd powers form two chains, which halves the latency."""
-        square = self * self
-        chains = []
-        for part in (coefficients[0::2], coefficients[1::2]):
-            total = self.like(part[-1])
-            for coefficient in reversed(part[:-1]):
-                total = total.times_plus(square, coefficient)
-            chains.append(total)
-        return chains[1].times_plus(self, chains[0])
+        """Lowest power first."""
+        total = self.like(coefficients[-1])
+        for coefficient in reversed(coefficients[:-1]):
+            total = total.times_plus(self, coefficient)
+        return total
 
     def total(self) -> "Lanes":
         """The sum over the lanes, as a scalar."""

@@ -20,7 +20,7 @@ _KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
 _WORD = 2**32 - 1
 # Lanes at once: several vectors, whose chains of dependent instructions overlap.
 _WIDTH = 16
-_NORMAL_WIDTH = 8
+_NORMAL_WIDTH = 16
 _CHUNK = 512  # particles between the two loops of `normals`, so that they meet in the first-level cache
 
 
@@ -38,7 +38,7 @@ def _rounds(counter: list[Lanes], key: Lanes) -> list[Lanes]:
 
 def _uniform(high: Lanes, low: Lanes) -> Lanes:
     """(j + ½)/2⁵², where j is the top 52 bits of the two words: never 0 or 1."""
-    mantissa = ((high << 32) >> 12) | ((low & _WORD) >> 12)
+    mantissa = ((high << 32) | (low & _WORD)) >> 12
     return (mantissa | 0x3FF0000000000000).real() - (1 - 2.0**-53)
 
 
@@ -60,7 +60,7 @@ def _draw(typing: Any, out: Any, numbers: Any, column: Any, key: Any, draw: Any,
 
 @intrinsic(prefer_literal=True)
 def _box_muller(
-    typing: Any, width: Any, rows: Any, source: Any, at: Any, scale: Any, out: Any, row: Any, column: Any
+    typing: Any, width: Any, rows: Any, source: Any, at: Any, variance: Any, out: Any, row: Any, column: Any
 ) -> Any:
     """Turn `width` pairs of uniforms into one or two `rows` of normals."""
 
@@ -68,9 +68,10 @@ def _box_muller(
         lanes = width.literal_value
         pairs, target = (Matrix(context, builder, signature.args[i], arguments[i]) for i in (2, 5))
         u, v = (Lanes.load(builder, pairs.at(INTEGER(i), arguments[3]), lanes) for i in (0, 1))
-        radius = (elementary.log_of_normal(u) * -2.0).call("sqrt") * Lanes.splat(builder, arguments[4], lanes)
-        for i, side in enumerate(elementary.circle(v)[: rows.literal_value]):
-            (radius * side).store(target.at(builder.add(arguments[6], INTEGER(i)), arguments[7]))
+        factor = Lanes.splat(builder, arguments[4], lanes) * -2.0
+        radius = (elementary.log_of_normal(u) * factor).call("sqrt")
+        for i, normal in enumerate(elementary.circle(radius, v)[: rows.literal_value]):
+            normal.store(target.at(builder.add(arguments[6], INTEGER(i)), arguments[7]))
 
     return types.void(
         width, rows, source, types.int64, types.float64, out, types.int64, types.int64
@@ -114,8 +115,8 @@ def uniforms(out: np.ndarray, key: int, first: int, listed: np.ndarray, draw: in
         types.float64[:, ::1], types.int64, types.int64, types.int64[::1], types.int64, types.float64
     )
 )
-def normals(out: np.ndarray, key: int, first: int, listed: np.ndarray, draw: int, scale: float) -> None:
-    """As `uniforms`, with normals of standard deviation `scale`."""
+def normals(out: np.ndarray, key: int, first: int, listed: np.ndarray, draw: int, variance: float) -> None:
+    """As `uniforms`, with normals of that `variance`."""
     rows, columns = out.shape
     pairs = np.empty((2, _CHUNK + _WIDTH))
     for start in range(0, columns, _CHUNK):
@@ -125,11 +126,11 @@ def normals(out: np.ndarray, key: int, first: int, listed: np.ndarray, draw: int
             _fill_pairs(pairs, numbers, key, draw, row // 2)
             if row + 1 < rows:
                 for j in range(0, whole, _NORMAL_WIDTH):
-                    _box_muller(_NORMAL_WIDTH, 2, pairs, j, scale, out, row, start + j)
+                    _box_muller(_NORMAL_WIDTH, 2, pairs, j, variance, out, row, start + j)
                 for j in range(whole, n):
-                    _box_muller(1, 2, pairs, j, scale, out, row, start + j)
+                    _box_muller(1, 2, pairs, j, variance, out, row, start + j)
             else:
                 for j in range(0, whole, _NORMAL_WIDTH):
-                    _box_muller(_NORMAL_WIDTH, 1, pairs, j, scale, out, row, start + j)
+                    _box_muller(_NORMAL_WIDTH, 1, pairs, j, variance, out, row, start + j)
                 for j in range(whole, n):
-                    _box_muller(1, 1, pairs, j, scale, out, row, start + j)
+                    _box_muller(1, 1, pairs, j, variance, out, row, start + j)

@@ -1,7 +1,6 @@
 """Where a particle's randomness comes from."""
 
 import hashlib
-import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -40,7 +39,7 @@ class Brownian:
         self._key = philox_key("noise", seed, stream)
 
     def fill(self, out: np.ndarray, step: int, dt: float, particles: Particles) -> None:
-        philox.normals(out, self._key, *_numbered(particles), step, math.sqrt(dt))
+        philox.normals(out, self._key, *_numbered(particles), step, dt)
 
 
 class Supplied:

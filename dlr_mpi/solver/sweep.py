@@ -17,10 +17,10 @@ from dlr_mpi.solver.ensemble import Ensemble
 # Numbers in a tile's work arrays. Python's overhead needs large tiles, which fill most of a second-level
 # cache. Machine code does best with small ones.
 _PYTHON_TILE = 48_000
-_COMPILED_TILE = 20_000
+_COMPILED_TILE = 30_000
 _NARROWEST, _WIDEST = 56, 4088
 _LARGEST_TILE = 4_000_000  # only a huge d takes a tile below the narrowest width
-_INCREMENTS = 24_000  # numbers drawn at once for compiled tiles
+_INCREMENTS = 48_000  # numbers drawn at once for compiled tiles
 
 
 def tile_width(rows: int, numbers: int = _PYTHON_TILE) -> int:
