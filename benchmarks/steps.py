@@ -46,7 +46,7 @@ def _against_all(name: str, model: peers.Model, rank: int, particles: int, targe
     else:
         print("  diffrax is left out; install the extra `bench` to have it")
 
-    times = {key: turn / STEPS / particles for key, turn in race(turns, rounds=5).items()}
+    times = {key: turn / STEPS / particles for key, turn in race(turns, rounds=15).items()}
     floor = limit.seconds_per_particle(name)
     for key, time in (times | {"the machine's limit": floor}).items():
         report(f"{key}, a particle and step", 1e9 * time, "ns")
@@ -67,34 +67,37 @@ def _literal(equation: transcription.Equation, X: np.ndarray, rank: int) -> Call
     return step
 
 
-def _against_transcription(sde: dlr.SDE, particles: int, calls: int) -> None:
-    ours, theirs = race(
-        {
-            "dlr-mpi": stepper(sde, DT, rank=5, particles=particles),
-            "transcription": peers.Transcription(peers.Sadr(), particles, DT, 5).step,
-        },
-        calls=calls,
-    ).values()
-    report("dlr-mpi, a step", 1e6 * ours, "us")
-    report("the tuned transcription, a step", 1e6 * theirs, "us")
-    report("faster than the tuned transcription", theirs / ours, "times", least=1.5)
+def _against_transcriptions(sde: dlr.SDE, particles: int, calls: int, **others: Callable[[], object]) -> None:
+    tuned = peers.Transcription(peers.Sadr(), particles, DT, 5)
+    steps = {
+        "dlr-mpi": stepper(sde, DT, rank=5, particles=particles),
+        "the literal transcription": _literal(equations.sadr(), tuned.X, 5),
+        "the tuned transcription": tuned.step,
+    }
+    times = race(steps | others, rounds=15, calls=calls)
+    for key, time in times.items():
+        report(f"{key}, a step", 1e6 * time, "us")
+    for key in list(steps)[1:]:
+        report(f"faster than {key}", times[key] / times["dlr-mpi"], "times", least=1.5)
 
 
 def plain_functions() -> None:
     """sadr, M = 100,000, with the whole drift as one NumPy function."""
-    model = peers.Sadr()
-    sde = dlr.SDE(
-        dim=25,
-        drift=lambda t, x: model.A @ x + 0.01 * np.sin(x),
-        noise=dlr.Additive(model.B),
-        initial=lambda random: model.modes @ random.normal(5),
-    )
-    _against_transcription(sde, sized(100_000), calls=3)
+    model, particles = peers.Sadr(), sized(100_000)
+
+    def drift(t: float, x: np.ndarray) -> np.ndarray:
+        return model.A @ x + 0.01 * np.sin(x)
+
+    sde = dlr.SDE(25, drift, dlr.Additive(model.B), lambda random: model.modes @ random.normal(5))
+    # Many tiles, or the processor would learn the branches in the sine by heart.
+    tiles = [model.start(np.random.default_rng(i), 200) for i in range(particles // 200)]
+    floor = {"that function alone": lambda: [drift(0, tile)[0, 0] for tile in tiles]}
+    _against_transcriptions(sde, particles, calls=3, **floor)
 
 
 def small_ensemble() -> None:
     """sadr, M = 32, where every particle has a shadow."""
-    _against_transcription(dlr.models.sadr(), 32, calls=sized(1000))
+    _against_transcriptions(dlr.models.sadr(), 32, calls=sized(1000))
 
 
 def shadows() -> None:

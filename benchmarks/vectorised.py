@@ -10,7 +10,11 @@ from numba.core.dispatcher import Dispatcher
 
 import dlr_mpi as dlr
 from benchmarks.measure import report, sized, stepper
+from dlr_mpi.kernels import products
 from dlr_mpi.problem.compiled import pair_products
+from dlr_mpi.solver import sweep
+
+CALLED = (products._product_plus.function, products._add_moments.function, pair_products)
 
 # Arithmetic on several doubles at once, in x86 and in Arm assembly
 PACKED = re.compile(
@@ -40,8 +44,9 @@ def vectorised() -> None:
     for kernel in [item for item in gc.get_objects() if issubclass(type(item), Dispatcher)]:
         code = kernel.py_func.__code__
         share = shares.get((code.co_filename, code.co_firstlineno, code.co_name), 0.0)
-        # A pass calls these by address, so that the profile does not see them.
-        called = kernel.py_func.__module__.startswith("dlr_mpi.models.") or kernel is pair_products
+        if kernel is sweep._compiled_tiles:
+            continue  # it only calls the following by address, and the profile counts their time as its own
+        called = kernel.py_func.__module__.startswith("dlr_mpi.models.") or kernel in CALLED
         on_arrays = any(isinstance(kind, numba.types.Array) for kinds in kernel.signatures for kind in kinds)
         if share > 0.02 or (called and on_arrays):
             label = f"{kernel.py_func.__module__}.{code.co_name}"

@@ -76,7 +76,7 @@ def _announcement(name: str, plan: "Plan") -> str:
 def _estimate(plan: "Plan", estimate: "Estimate") -> str:
     return (
         f"restart  {size(plan.checkpoint_bytes)} for a checkpoint, twice that while it is replaced\n"
-        f"memory   about {size(plan.memory_bytes)} a process\n"
+        f"memory   about {size(plan.memory_bytes)} on the first process, which needs the most\n"
         f"time     about {duration(estimate.seconds)}, at {duration(estimate.seconds_per_step)} a step\n"
         "The job and the model passed their checks. Nothing was written."
     )

@@ -11,7 +11,11 @@ from dlr_mpi.kernels.lanes import ROUNDER, Lanes
 # Up to here `sin` and `cos` find the nearest multiple of π reliably.
 SINE_LIMIT = 1e9
 
-_PI = (3.141592653589793, 1.224646799147353e-16, 2.165713347843828e-32)  # all positive, which keeps the sign of zero
+_PI = (
+    3.141592653589793,
+    1.224646799147353e-16,
+    2.165713347843828e-32,
+)  # all positive, which keeps the sign of zero
 _LN2 = (0.6931471805599453, 2.3190468138462996e-17)
 # fmt: off
 _SIN = (  # sin(r)/r in r², for |r| ≤ π/2

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+import timeit
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,11 +19,11 @@ from dlr_mpi.run.output import Output
 from dlr_mpi.run.recorder import Recorder
 from dlr_mpi.run.resources import memory_needed
 from dlr_mpi.run.setup import Setup
+from dlr_mpi.solver.engine import Engine
 from dlr_mpi.storage.writers import writer_name
 
-_TRIAL_ENTRIES = 2e7  # of X on each process
-_TRIAL_PARTICLES = (1024, 32768)
-_TRIAL_STEPS, _TRIAL_SECONDS = 200, 1.0
+_TRIAL_PARTICLES = 512  # on each process
+_TRIAL_STEPS, _FEW_STEPS, _TRIAL_SECONDS = 200, 20, 1.0
 
 
 @dataclass(frozen=True)
@@ -100,16 +101,13 @@ class Batch:
         )
 
     def estimate(self) -> Estimate:
-        """Time the first steps of two small ensembles, and extend the line through them to the real one."""
-        settings = self._setup.settings
-        each = int(np.clip(_TRIAL_ENTRIES / self.plan.dim, *_TRIAL_PARTICLES))
-        large = min(max(each * self.plan.processes, 4 * settings.max_rank), settings.particles)
-        per_step = self._time_a_step(large)
-        if large < settings.particles:
-            small = large // 4
-            slope = (per_step - self._time_a_step(small)) / (large - small)
-            # Where the fixed cost rules, the difference is mostly noise, and may even be negative.
-            per_step += max(slope, 0.05 * per_step / large) * (settings.particles - large)
+        """Time the first steps of a small ensemble, and add the time of a pass over the other particles."""
+        settings, team = self._setup.settings, self._setup.team
+        particles = min(max(_TRIAL_PARTICLES * team.size, 4 * settings.max_rank), settings.particles)
+        engine = self._setup.engine(settings=dataclasses.replace(settings, particles=particles))
+        per_step = _time_a_step(engine, settings.grid.steps)
+        further = (settings.particles - particles) // team.size
+        per_step = team.on_root(lambda: per_step + _time_a_pass(engine, further))
         return Estimate(per_step, per_step * (settings.grid.steps - self.plan.first_step))
 
     def run(self, stop_after: float | None = None, progress: Progress | None = None) -> Summary:
@@ -143,13 +141,25 @@ class Batch:
             observables=row.observables,
         )
 
-    def _time_a_step(self, particles: int) -> float:
-        settings = dataclasses.replace(self._setup.settings, particles=particles)
-        engine = self._setup.engine(settings=settings)
-        seconds: list[float] = []
-        enough = 0
-        while not enough and len(seconds) < min(_TRIAL_STEPS, settings.grid.steps):
-            began = time.perf_counter()
-            enough = engine.step(int(sum(seconds[1:]) > _TRIAL_SECONDS))
-            seconds.append(time.perf_counter() - began)
-        return self._setup.team.broadcast(float(np.mean(seconds[1:] or seconds)))  # the first may compile
+
+def _time_a_step(engine: Engine, steps: int) -> float:
+    """Collective. The earlier half of the steps may compile, or still be looking for modes."""
+    seconds: list[float] = []
+    enough = 0
+    while not enough and len(seconds) < min(_TRIAL_STEPS, steps):
+        began, spent = time.perf_counter(), sum(seconds[1:])
+        enough = engine.step(int(spent > _TRIAL_SECONDS * (1 if len(seconds) > _FEW_STEPS else 10)))
+        seconds.append(time.perf_counter() - began)
+    return float(np.mean(seconds[len(seconds) // 2 :]))
+
+
+def _time_a_pass(engine: Engine, particles: int) -> float:
+    """Scaled from as many as it takes to stand out from the work on the modes."""
+
+    def seconds(count: int) -> float:
+        return min(timeit.repeat(lambda: engine.try_pass(count), number=1, repeat=3))
+
+    bare, count = seconds(0), min(_TRIAL_PARTICLES, particles)
+    while (taken := seconds(count)) < 2 * bare + 0.02 and count < particles:
+        count = min(4 * count, particles)
+    return max(taken - bare, 0.0) * particles / max(count, 1)

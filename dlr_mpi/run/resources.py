@@ -13,23 +13,25 @@ from dlr_mpi.problem.settings import SolverSettings
 _PROGRAM_BYTES = 250e6  # Python, its libraries, and the pieces in which Y is written
 _COPIES_OF_MODES = 12  # in the start's subspace iteration and the update of U
 _COPIES_OF_SHADOWS = 4
+_SCOUT_COLUMNS = 550, 12  # that the root holds while it tries a step in full: at any rank, and for each mode
 
 
-def memory_needed(settings: SolverSettings, dim: int, processes: int) -> int:
-    """About how many bytes one process needs, beside the model's own."""
-    particles = math.ceil(settings.particles / processes)
+def memory_needed(settings: SolverSettings, dim: int, processes: int, sharing: int = 1) -> int:
+    """About how many bytes `sharing` processes need with the root among them, beside the model's own."""
+    particles, rank = math.ceil(settings.particles / processes), settings.max_rank
     shadows = min(settings.shadows, settings.particles)
     shadows += _COPIES_OF_SHADOWS * math.ceil(shadows / processes)  # a checkpoint collects them all
-    numbers = settings.max_rank * (particles + _COPIES_OF_MODES * dim) + shadows * dim
-    return int(8 * numbers + _PROGRAM_BYTES)
+    each = rank * (particles + _COPIES_OF_MODES * dim) + shadows * dim
+    scouts = min(_SCOUT_COLUMNS[0] + _SCOUT_COLUMNS[1] * rank, 6 * settings.particles) * dim
+    # Processes share much of the program's own memory, so it counts once.
+    return int(8 * (sharing * each + scouts) + _PROGRAM_BYTES)
 
 
 def check_memory(settings: SolverSettings, dim: int, team: Team) -> None:
     """Refuse a run that some node cannot hold. Collective."""
     node = socket.gethostname()
     sharing = Counter(team.gather(node))[node]
-    # Processes share much of the program's own memory, so it counts once.
-    needed = sharing * (memory_needed(settings, dim, team.size) - _PROGRAM_BYTES) + _PROGRAM_BYTES
+    needed = memory_needed(settings, dim, team.size, sharing)
     with team.together():
         limit = memory_limit()
         if needed > limit:

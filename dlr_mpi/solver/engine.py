@@ -39,7 +39,7 @@ class Snapshot(NamedTuple):
 
 
 class Engine:
-    """The particles of one simulation. Making one, and every method but `Y`, is collective."""
+    """The particles of one simulation. Making one, and every method but `Y` and `try_pass`, is collective."""
 
     steps_done: int
     regularised_steps: int
@@ -213,6 +213,13 @@ class Engine:
         by_name, error = dict(zip(names, observed, strict=True)), self._shadows.error(ensemble)
         raised = self._raised | Flag(Flag.UNSTABLE_STEP * self._shadows.zigzag(self.steps_done))
         return statistics.summarise(ensemble.U, Y, by_name, error, raised, self._settings, t)
+
+    @np.errstate(all="ignore")
+    def try_pass(self, count: int) -> None:
+        """A pass over `count` copies of local particles, to be timed. It is local, and moves no particle."""
+        own, grid = self._ensemble, self._grid
+        store = np.tile(own.store, count // len(own.particles) + 1)[:, :count].copy()
+        self._sweep.run(Ensemble(own.U, store, range(count), own.R), 0, grid.time(0), grid.dt(0))
 
     def clear_warnings(self) -> None:
         self._raised = Flag(0)

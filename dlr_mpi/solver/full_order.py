@@ -25,7 +25,7 @@ def add_noise(
 ) -> np.ndarray:
     """total += b ΔW."""
     for noise in noises:
-        add_scaled(total, noise._value(t, X.copy(), dW), 1.0)
+        add_scaled(total, noise._value(t, X.copy() if noise._calls_model else X, dW), 1.0)
     return total
 
 

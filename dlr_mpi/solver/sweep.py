@@ -171,7 +171,8 @@ class Sweep:
     def G(self, dt: float, dim: int) -> np.ndarray:
         """Σ Z Dᵀ, (k, d), from the sums of the last pass."""
         G = np.zeros((self._rank, dim))
-        for i, (moments, lift) in enumerate(zip(self._moments, self._lifts, strict=False)):
+        for i, moments in enumerate(self._moments):
+            lift = self._lifts[i]
             add_scaled(
                 G, moments if lift is None else _times(moments, lift.T), dt if i < self._drifts else 1.0
             )

@@ -181,7 +181,14 @@ def test_a_field_on_a_shuffled_grid_is_put_in_order(tmp_path):
         ({"coords": RANDOM.uniform(size=(12, 2))}, "standard deviation, t = 0.2"),
         ({"coords": np.outer(np.arange(12), [1, 0])}, "mode 2, t = 0.2"),
     ],
-    ids=["one particle", "all zero", "repeated positions", "two species", "scattered points", "points on a line"],
+    ids=[
+        "one particle",
+        "all zero",
+        "repeated positions",
+        "two species",
+        "scattered points",
+        "points on a line",
+    ],
 )
 def test_unusual_runs_are_drawn(tmp_path, arguments, title):
     assert title in panels(save(tmp_path / "run.h5", **arguments))
