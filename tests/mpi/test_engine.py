@@ -165,14 +165,12 @@ def test_choosing_points_spare_modes_or_the_rank_adds_an_exchange_with_the_root(
     ids=["sampled", "quadratic"],
 )
 def test_with_structured_terms_its_size_does_not_depend_on_d(build, scheme):
-    small, large = (
-        max(
-            (size or 0 for _, size in calls_in_steps(build(dim), rank=5, scheme=scheme, alpha=1e-3)),
-            default=0,
-        )
-        for dim in (200, 2000)
-    )
-    assert small == large < 200
+    small, large = (calls_in_steps(build(dim), rank=5, scheme=scheme, alpha=1e-3) for dim in (200, 2000))
+    assert set(small) == set(large)
+    if WORLD.size > 1:
+        call, size = large[-1]  # the step's own; an Allreduce of the scouts' coefficients may come before it
+        assert call == "Allreduce"
+        assert size < 200
 
 
 def test_an_exception_on_one_process_is_raised_on_all():
