@@ -13,6 +13,7 @@ _FLAGS = {
     4: ("singular Gramian", 'em met a nearly singular Gramian; use "ps-sde", or set solver.alpha'),
     8: ("tolerance missed", "the measured error was above the tolerance; lower solver.rank.tolerance"),
     16: ("unstable step", "each step reversed and enlarged the solution; lower solver.dt"),
+    32: ("observable not finite", "an observable was NaN or infinite on some particles; check its function"),
 }
 
 

@@ -74,6 +74,8 @@ class Linear(Drift):
         (A, mass), square = self._given, (self._dim, self._dim)
         self._A = values.OfTime(A, square, f"{self._name}.A")
         self._mass = None if mass is None else values.constant(mass, square, f"{self._name}.mass")
+        if self._mass is not None and abs(self._mass).max() == 0:
+            raise InputError(f"{self._name}.mass is all zeros; give the mass matrix, or leave it out")
 
     @functools.cached_property
     def _mass_factors(self) -> Factors:

@@ -25,6 +25,7 @@ class Flag(enum.IntFlag):
     SINGULAR_GRAMIAN = 4
     TOLERANCE_MISSED = 8
     UNSTABLE_STEP = 16
+    OBSERVABLE_NOT_FINITE = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,6 +104,12 @@ def summarise(
         raised |= Flag.ERROR_LARGE
     if adaptive and error > adaptive.tolerance * spread + adaptive.atol + rounding:
         raised |= Flag.RANK_AT_MAX if len(U) == adaptive.max < U.shape[1] else Flag.TOLERANCE_MISSED
+    warnings = {flag: _warning(flag, settings, t, error, spread) for flag in raised}
+    if spoilt := [repr(name) for name, of in observed.items() if not np.isfinite(of.mean).all()]:
+        warnings[Flag.OBSERVABLE_NOT_FINITE] = (
+            f"At t = {t:g} these observables are NaN or infinite on some particles, and so are their means: "
+            f"{', '.join(spoilt)}. Look for a division by zero, or a log or root of a negative number."
+        )
     return Statistics(
         mean=Y.mean @ U,
         variance=np.maximum(((covariance @ U) * U).sum(axis=0), 0.0),
@@ -114,7 +121,7 @@ def summarise(
             name: (of.mean, np.sqrt(of.squares / (of.count * (of.count - 1) or math.nan)))
             for name, of in observed.items()
         },
-        warnings={flag: _warning(flag, settings, t, error, spread) for flag in raised},
+        warnings=warnings,
     )
 
 

@@ -194,6 +194,15 @@ def test_unusual_runs_are_drawn(tmp_path, arguments, title):
     assert title in panels(save(tmp_path / "run.h5", **arguments))
 
 
+@pytest.mark.parametrize("error", [0.0, 1.0, np.nan, np.inf])
+@pytest.mark.parametrize("scale", [0.0, 1.0])
+def test_every_warning_is_drawn_whatever_there_is_beside_it(tmp_path, scale, error):
+    file = save(tmp_path / "run.h5", scale=scale, observables={"void": lambda t, x: np.nan * x[0]})
+    found = panels(with_data(file, tmp_path, flags=sum(Flag), error=error))
+    labels = [label for axes in found.values() for label in axes.get_legend_handles_labels()[1]]
+    assert sum(label.startswith("warning") for label in labels) == len(Flag)
+
+
 def test_a_mean_that_is_only_noise_gives_way_to_the_standard_deviation(run_file, tmp_path):
     assert "standard deviation" in panels(with_data(run_file, tmp_path, mean=1e-3, variance=1.0))
 

@@ -2,6 +2,7 @@
 
 import re
 
+import h5py
 import numpy as np
 import pytest
 import scipy.sparse
@@ -118,6 +119,24 @@ def test_a_singular_implicit_matrix(form):
 def test_a_singular_mass_matrix():
     with pytest.raises(dlr.InputError, match="singular"):
         simulation(dlr.Linear(-np.eye(12), mass=np.diag([0.0] + [1.0] * 11)))
+
+
+@pytest.mark.parametrize("zeros", [np.zeros, scipy.sparse.csr_array])
+@pytest.mark.parametrize("dim", [12, 300])
+def test_a_mass_matrix_of_zeros(zeros, dim):
+    with pytest.raises(dlr.InputError, match="mass is all zeros"):
+        simulation(dlr.Linear(-np.eye(dim), implicit=True, mass=zeros((dim, dim))), dim)
+
+
+def test_an_observable_that_turns_nan_is_a_warning(tmp_path, caplog):
+    observables = {"root": lambda t, x: np.sqrt(x[0]), "itself": lambda t, x: x[0]}
+    sde = dlr.SDE(1, dlr.Forcing([-1.0]), None, [0.25], observables)
+    sim = dlr.Simulation(sde, rank=1, particles=2, t_end=0.4, dt=0.1)
+    sim.run(dlr.Output(tmp_path / "run.h5", every=0.1))
+    (warning,) = warnings_in(caplog)
+    assert re.search(r"t = 0.3 .*: 'root'\.", warning)
+    with h5py.File(tmp_path / "run.h5") as file:
+        assert file["flags"][:].tolist() == [0, 0, 0, 32, 32]
 
 
 def test_fewer_points_than_the_rank():

@@ -66,23 +66,24 @@ def _error(result: Result, axes: Axes) -> None:
         if (values > 0).any():
             visible = np.where(values > min(floor, 1e-7 * np.nanmax(values)), values, np.nan)
             axes.semilogy(result.t, visible, dashes, color=colour, label=label, marker=_marker(result))
-    warnings = series.flagged(result)
+    logarithmic, warnings = bool(axes.lines), series.flagged(result)
     for strip, warning in enumerate(warnings):
         heights = np.full(len(warning.rows), 0.02 + 0.04 * strip)
         style: dict = {"color": COLOURS[1 + strip], "label": f"warning: {warning.name}"}
         axes.plot(result.t[warning.rows], heights, "|", transform=axes.get_xaxis_transform(), **style)
     measured = not np.isnan(result.error).all()
     axes.set(title="measured low-rank error" if measured else "spread (no shadows, so no error)", xlabel="t")
-    if axes.lines:
+    if logarithmic:
         low, high = axes.get_ylim()  # room for the strips below, and for the legend above
         below, above = (
             (high / low) ** (0.05 * len(warnings)),
             (high / low) ** (0.25 + 0.1 * (len(warnings) > 1)),
         )
         axes.set_ylim(low / below, high * above)
-        axes.legend(ncols=2, loc="upper center", columnspacing=1, handlelength=1.4, borderaxespad=0)
     else:
         say(axes, "zero throughout")
+    if axes.lines:
+        axes.legend(ncols=2, loc="upper center", columnspacing=1, handlelength=1.4, borderaxespad=0)
 
 
 def _rank(result: Result, axes: Axes) -> None:
