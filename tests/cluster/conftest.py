@@ -70,7 +70,10 @@ class Slurm:
 
         def ended():
             record = self.show(job)
-            if record.get("Reason") == "BeginTime":  # a requeued job is held for two minutes
+            if (record["JobState"], record.get("Reason")) == ("PENDING", "BeginTime"):
+                # Cut short the two minutes for which a requeued job is held. Not to nothing: slurmd refuses
+                # a launch in the same second in which it revoked the job's credential.
+                time.sleep(2)
                 self("scontrol", "update", f"JobId={job}", "StartTime=now")
             return record["JobState"] in ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT") and record
 
