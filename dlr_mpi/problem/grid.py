@@ -30,6 +30,14 @@ class TimeGrid(abc.ABC):
     def dt(self, n: int) -> float:
         """The length of step n. Steps that differ only by rounding give the very same number."""
 
+    @property
+    def span(self) -> float:
+        return self.time(self.steps) - self.time(0)
+
+    def some_steps(self, count: int) -> list[int]:
+        """Up to `count` steps, at even intervals from the first to the last."""
+        return np.unique(np.linspace(0, self.steps - 1, count).astype(int)).tolist()
+
     def index(self, t: float, key: str) -> int:
         """The n whose time is `t`, to rounding. `key` names `t` in the error if there is none."""
         t = checks.number(key, t)

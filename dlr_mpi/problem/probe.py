@@ -197,8 +197,7 @@ def fingerprint(sde: SDE, settings: SolverSettings) -> dict[str, np.ndarray]:
     """The model's values on a fixed probe, at times spread over the grid, by part."""
     grid = settings.grid
     looks = min(max(_LOOKED_AT // (_TIMES * sde.dim), 1), _LOOKS)
-    steps = np.unique(np.linspace(0, grid.steps - 1, _TIMES * looks).astype(int))
-    prints = Probe(sde, settings).values_at([grid.time(int(step)) for step in steps])
+    prints = Probe(sde, settings).values_at([grid.time(step) for step in grid.some_steps(_TIMES * looks)])
     for name, rows in prints.items():
         if rows.ndim == 2:
             weighted = rows * np.sqrt(np.arange(1, len(rows) + 1))[:, None]

@@ -24,7 +24,7 @@ def check_stability(sde: SDE, grid: TimeGrid, implicit: Implicit) -> None:
         return
     varies = any(term._A.varies for term in terms)
     longest = math.inf
-    for step in _spread(grid, 5) if varies else [grid.longest_step]:
+    for step in grid.some_steps(5) if varies else [grid.longest_step]:
         apply, dt = functools.partial(_summed, terms, grid.time(step)), grid.dt(step)
         try:
             implicit.prepare(grid, step)
@@ -50,10 +50,6 @@ def check_stability(sde: SDE, grid: TimeGrid, implicit: Implicit) -> None:
         )
 
 
-def _spread(grid: TimeGrid, count: int) -> list[int]:
-    return np.unique(np.linspace(0, grid.steps - 1, count).astype(int)).tolist()
-
-
 def _summed(terms: list[Any], t: float, x: np.ndarray) -> np.ndarray:
     return np.sum([term._value(t, x) for term in terms], axis=0)
 
@@ -68,10 +64,9 @@ def _blows_up(rates: np.ndarray, damping: np.ndarray, dt: float, grid: TimeGrid)
     def growth(length: float) -> np.ndarray:
         return np.log(np.abs(1 + length * rates)) + np.log(damping) * length / dt
 
-    span = grid.time(grid.steps) - grid.time(0)
-    over_the_run = grid.steps * np.mean([growth(grid.dt(step)) for step in _spread(grid, 500)], axis=0)
+    over_the_run = grid.steps * np.mean([growth(grid.dt(step)) for step in grid.some_steps(500)], axis=0)
     overshoots = (rates.real * dt < -1) & (growth(dt) > 1e-9)
-    spirals_out = (rates.real * span < math.log(0.5)) & (over_the_run > math.log(10))
+    spirals_out = (rates.real * grid.span < math.log(0.5)) & (over_the_run > math.log(10))
     return overshoots | spirals_out
 
 

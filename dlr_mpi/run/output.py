@@ -98,7 +98,7 @@ def _regular_steps(output: Output, settings: SolverSettings) -> np.ndarray:
         stride = max(round(grid.steps / _DEFAULT_ROWS), 1) if output.at is None else grid.steps
         return np.arange(0, grid.steps, stride)
     start = grid.time(0)
-    intervals = (grid.time(grid.steps) - start) / every
+    intervals = grid.span / every
     if intervals <= 1:
         return np.arange(0)
     key = f"output.every = {every!r}"

@@ -72,7 +72,7 @@ class Review:
     def _take_pilots(self, pilots: np.ndarray, unseen: float = 0.0) -> None:
         adaptive, grid = self._settings.adaptive, self._settings.grid
         assert adaptive is not None
-        self._control = RankControl(adaptive, grid.time(grid.steps) - grid.time(0), pilots, unseen)
+        self._control = RankControl(adaptive, grid.span, pilots, unseen)
 
     def run(self, step: int, ensemble: Ensemble, gramian: np.ndarray, thin: bool) -> None:
         """Change the ensemble's modes and the sampled terms as step `step` needs. Collective."""
