@@ -152,3 +152,8 @@ def agree(a: np.ndarray, b: np.ndarray, rounding: Any = 0.0) -> bool:
     with np.errstate(invalid="ignore"):
         near = np.abs(a - b) <= 1e-5 * row_sizes(b) + rounding
     return bool((near | (a == b) | (np.isnan(a) & np.isnan(b))).all())
+
+
+def nudged(array: np.ndarray, by: float) -> np.ndarray:
+    """With each entry nearer to zero by a share of its own, up to `by`. That keeps a sign, and a fraction."""
+    return array * (1 - by * np.random.default_rng(2).uniform(size=array.shape))

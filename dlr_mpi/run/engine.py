@@ -7,26 +7,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dlr_mpi.accuracy import statistics
-from dlr_mpi.accuracy.review import THIN, Review
-from dlr_mpi.accuracy.scouts import collect
-from dlr_mpi.accuracy.shadows import Shadows
-from dlr_mpi.accuracy.statistics import Moments, Statistics
-from dlr_mpi.accuracy.warnings import warnings_for
 from dlr_mpi.common.flags import Flag
+from dlr_mpi.control.review import THIN, Review
+from dlr_mpi.control.scouts import collect
+from dlr_mpi.diagnostics import statistics
+from dlr_mpi.diagnostics.shadows import Shadows
+from dlr_mpi.diagnostics.statistics import Moments, Statistics
+from dlr_mpi.diagnostics.warnings import warnings_for
+from dlr_mpi.ensemble import start
+from dlr_mpi.ensemble.ensemble import Ensemble
+from dlr_mpi.ensemble.modes import condition
+from dlr_mpi.ensemble.observing import Observer
 from dlr_mpi.equation.schemes import SCHEMES
 from dlr_mpi.errors import InputError, RunError
+from dlr_mpi.methods import replicas
+from dlr_mpi.methods.divergence import Diverged
+from dlr_mpi.methods.exchange import VOTE_BITS, Exchange
+from dlr_mpi.methods.further import ModeStep
+from dlr_mpi.methods.step import Stepper
+from dlr_mpi.methods.sweep import Sweep
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.run.problem import Problem
-from dlr_mpi.stepping import replicas, start
-from dlr_mpi.stepping.divergence import Diverged
-from dlr_mpi.stepping.ensemble import Ensemble
-from dlr_mpi.stepping.exchange import VOTE_BITS, Exchange
-from dlr_mpi.stepping.further import ModeStep
-from dlr_mpi.stepping.modes import condition
-from dlr_mpi.stepping.observing import Observer
-from dlr_mpi.stepping.step import Stepper
-from dlr_mpi.stepping.sweep import Sweep
 from dlr_mpi.storage.checkpoint import Snapshot
 
 _THIN = 1 << (VOTE_BITS - 1)  # the lower votes are the caller's

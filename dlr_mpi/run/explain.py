@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dlr_mpi.accuracy.sampling import may_sample
+from dlr_mpi.control.sampling import may_sample
 from dlr_mpi.equation import terms
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.closing import Closing, exact_products, small_products

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dlr_mpi.accuracy.statistics import Observed
+from dlr_mpi.diagnostics.statistics import Observed
 from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.results import reader

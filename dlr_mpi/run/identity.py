@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from dlr_mpi.accuracy.fingerprint import TOLERANCE, alike, fingerprint, first_fingerprint
-from dlr_mpi.accuracy.probe import Probe
 from dlr_mpi.common import checks
 from dlr_mpi.equation import terms
 from dlr_mpi.equation.sde import SDE, Equation
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
+from dlr_mpi.preflight.fingerprint import TOLERANCE, alike, fingerprint, first_fingerprint
+from dlr_mpi.preflight.probe import Probe
 
 log = logging.getLogger("dlr_mpi")
 

@@ -6,7 +6,7 @@ import math
 import sys
 from collections.abc import Callable, Generator
 
-from dlr_mpi.accuracy.statistics import Statistics
+from dlr_mpi.diagnostics.statistics import Statistics
 from dlr_mpi.errors import InputError, RunError, Stopped
 from dlr_mpi.parallel.team import describe
 from dlr_mpi.run import failing, signals

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from dlr_mpi.accuracy.amplification import instability
-from dlr_mpi.accuracy.claims import check_claims
-from dlr_mpi.accuracy.fingerprint import alike, fingerprint
-from dlr_mpi.accuracy.probe import Probe, trying
-from dlr_mpi.accuracy.stability import check_stability
 from dlr_mpi.common.flags import Flag
 from dlr_mpi.equation.initial import Samples
 from dlr_mpi.equation.sde import SDE, Equation
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
+from dlr_mpi.methods.dynamics import Dynamics
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.parallel.threads import limit_blas_threads
-from dlr_mpi.stepping.full_order import Dynamics
+from dlr_mpi.preflight.amplification import instability
+from dlr_mpi.preflight.claims import check_claims
+from dlr_mpi.preflight.fingerprint import alike, fingerprint
+from dlr_mpi.preflight.probe import Probe, trying
+from dlr_mpi.preflight.stability import check_stability
 
 log = logging.getLogger("dlr_mpi")
 

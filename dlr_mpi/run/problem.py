@@ -3,14 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dlr_mpi.accuracy.probe import Probe
 from dlr_mpi.equation.brownian import Brownian, Increments, Supplied
 from dlr_mpi.equation.initial import Samples
 from dlr_mpi.equation.sde import SDE, Equation
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.equation.sources import Sources
 from dlr_mpi.lowering.model import Model
-from dlr_mpi.stepping.full_order import Dynamics
+from dlr_mpi.methods.dynamics import Dynamics
+from dlr_mpi.preflight.probe import Probe
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dlr_mpi.accuracy.statistics import Statistics
 from dlr_mpi.common import checks
+from dlr_mpi.diagnostics.statistics import Statistics
 from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.run.destination import Destination, OutputPlan, settings_to_resume
 from dlr_mpi.run.engine import Engine

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.common import checks
+from dlr_mpi.ensemble.full_order import FullOrder
 from dlr_mpi.errors import InputError
 from dlr_mpi.lowering.program import tile_width
 from dlr_mpi.parallel.memory import memory_limit
 from dlr_mpi.results.selection import select
 from dlr_mpi.run.setup import Setup
-from dlr_mpi.stepping.full_order import FullOrder
 
 
 def replay(setup: Setup, particles: Any, steps: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.common import checks
+from dlr_mpi.ensemble.ensemble import pieces
 from dlr_mpi.equation.initial import Samples, read_from
 from dlr_mpi.equation.sde import SDE, Equation
 from dlr_mpi.equation.settings import SolverSettings
@@ -19,7 +20,6 @@ from dlr_mpi.run.failing import guard_script
 from dlr_mpi.run.preflight import check
 from dlr_mpi.run.problem import Problem
 from dlr_mpi.run.resources import check_memory
-from dlr_mpi.stepping.ensemble import pieces
 
 log = logging.getLogger("dlr_mpi")
 

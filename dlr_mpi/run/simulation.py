@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dlr_mpi.accuracy.statistics import Observed, Statistics
+from dlr_mpi.diagnostics.statistics import Observed, Statistics
 from dlr_mpi.equation.sde import SDE
 from dlr_mpi.equation.settings import Adaptive
 from dlr_mpi.errors import InputError, Stopped

@@ -9,7 +9,7 @@ import scipy.sparse
 import scipy.special
 
 import dlr_mpi as dlr
-from dlr_mpi.accuracy.fitting import Regression
+from dlr_mpi.control.fitting import Regression
 from dlr_mpi.lowering import functions
 from tests import equations
 from tests.harness import assert_close, ensemble, final, warnings_in

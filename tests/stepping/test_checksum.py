@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlr_mpi.stepping.replicas import checksum
+from dlr_mpi.methods.replicas import checksum
 
 
 def test_roundings_in_opposite_directions_do_not_cancel():

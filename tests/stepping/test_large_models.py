@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import dlr_mpi as dlr
-from dlr_mpi.accuracy.fitting import Regression
+from dlr_mpi.control.fitting import Regression
 from tests import equations
 from tests.harness import ensemble, final, on_paths
 from tests.transcription import brownian_increments, full_order, rms, spread

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dlr_mpi.ensemble.full_order import FullOrder
 from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.estimators.answer import replays
 from dlr_mpi.estimators.answer.question import Question
@@ -15,12 +16,11 @@ from dlr_mpi.estimators.answer.tally import Fidelity, Order, Tally
 from dlr_mpi.estimators.answer.work import Work
 from dlr_mpi.estimators.coupling import SharedPaths, is_due
 from dlr_mpi.lowering.program import tile_width
+from dlr_mpi.methods.divergence import Diverged
 from dlr_mpi.parallel.partition import Particles
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.run.engine import Engine
 from dlr_mpi.run.problem import Problem
-from dlr_mpi.stepping.divergence import Diverged
-from dlr_mpi.stepping.full_order import FullOrder
 
 _TILE_ENTRIES = 16_000  # of the state, where the dim is small
 _LARGEST = 1e140  # squares, summed over particles, must not overflow

@@ -14,10 +14,10 @@ from dlr_mpi.estimators.study.case_errors import CaseErrors
 from dlr_mpi.estimators.study.checkpoints import Checkpoints
 from dlr_mpi.estimators.study.design import REFERENCE_STREAM, Case, Design
 from dlr_mpi.estimators.study.reference import Reference
+from dlr_mpi.methods.divergence import Diverged
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.run.engine import Engine
 from dlr_mpi.run.problem import Problem
-from dlr_mpi.stepping.divergence import Diverged
 from dlr_mpi.storage.checkpoint import Snapshot
 
 

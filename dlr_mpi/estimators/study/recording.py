@@ -6,17 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
+from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.equation.sde import SDE
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import RunError
 from dlr_mpi.estimators.study.checkpoints import REFERENCE_RUN, Checkpoints, Unreadable
 from dlr_mpi.estimators.study.design import REFERENCE_STREAM
+from dlr_mpi.methods.divergence import Diverged
+from dlr_mpi.methods.further import ModeStep
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.run.engine import Engine
 from dlr_mpi.run.problem import Problem
-from dlr_mpi.stepping.divergence import Diverged
-from dlr_mpi.stepping.ensemble import Ensemble
-from dlr_mpi.stepping.further import ModeStep
 from dlr_mpi.storage.raw import writing
 
 _UNWRITTEN_BYTES = 2**24  # of the record

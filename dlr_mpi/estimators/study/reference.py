@@ -4,11 +4,11 @@ from typing import Protocol
 
 import numpy as np
 
+from dlr_mpi.ensemble.full_order import FullOrder
 from dlr_mpi.estimators.study import distance
 from dlr_mpi.estimators.study.recording import Record
+from dlr_mpi.methods.further import FurtherParticles, ModeStep
 from dlr_mpi.run.problem import Problem
-from dlr_mpi.stepping.full_order import FullOrder
-from dlr_mpi.stepping.further import FurtherParticles, ModeStep
 from dlr_mpi.storage.checkpoint import Snapshot
 
 

@@ -1,0 +1,1 @@
+"""What changes the solution: the choice of the modes and of the sample rows."""

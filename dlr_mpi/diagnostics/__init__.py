@@ -1,0 +1,1 @@
+"""What is measured for the user: errors, statistics and warnings. Nothing here changes the solution."""

@@ -1,0 +1,175 @@
+"""Every warning about a run's accuracy: when it is raised, and what it says."""
+
+import math
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dlr_mpi.common.flags import Flag
+from dlr_mpi.diagnostics.shadows import Measured
+from dlr_mpi.diagnostics.statistics import Statistics
+from dlr_mpi.ensemble.scaling import MAYBE_ROUNDING
+from dlr_mpi.equation.settings import SolverSettings
+
+_LARGE_ERROR = 0.05  # of the spread
+_LARGE_STEP_ERROR = 0.1
+_ROUNDING = 2 * sys.float_info.epsilon  # of the size, in one step
+_SHARED_ROUNDING = 1e-13  # of the size: that of the modes, which moves all particles alike
+_IF_NO_SPREAD = 1e-9  # of the size: the error that counts where full order has no spread
+_LOST_WITH_NO_SPREAD = 1e-3  # likewise, for a small component
+_FIRST_STEPS = 20  # in which a spread has hardly formed, so that any step error is large against it
+_HARDLY_ANY = 1e-4  # of the step error: a spread that is no measure for it
+
+_FROM_STEPS = {
+    Flag.SINGULAR_GRAMIAN: (
+        'By t = {t:g} the Gramian was too near singular for scheme "em", whose result may be badly wrong. '
+        'Use scheme "ps-sde", a lower rank, or alpha.'
+    ),
+    Flag.UNSTABLE_STEP: (
+        "At t = {t:g} each step enlarges a mode that the equation does not, so it is unstable and the result is "
+        "wrong. Use a smaller dt, or step the stiff part implicitly, by SemiImplicit(f) or Linear(A, implicit=True)."
+    ),
+    Flag.RANK_AT_MAX: (
+        "By t = {t:g} the rank had reached its max, {rank}, with the tolerance unmet. Raise rank.max, or the tolerance."
+    ),
+}
+
+
+class _Part:
+    """Root mean squares over some components."""
+
+    def __init__(self, components: Any, statistics: Statistics, measured: Measured, steps: int) -> None:
+        def root(squares: np.ndarray) -> float:
+            return math.sqrt(squares[components].sum())
+
+        self.spread, self.true_spread = root(statistics.variance), root(measured.variances)
+        self.error, self.step_error, self.size = map(
+            root, (measured.errors, measured.step_errors, measured.sizes)
+        )
+        rounding = _ROUNDING * self.size * math.sqrt(steps + 1)
+        self.has_spread = self.true_spread > rounding or self.spread > rounding + MAYBE_ROUNDING * self.size
+        # A spread that starts at zero, and is fed by another field's, grows faster than the time.
+        self.is_forming = measured.next_variances[components].sum() > measured.variances[components].sum() * (
+            1 + 2 / (steps + 1)
+        )
+        self._shared = min(root(measured.biases), _SHARED_ROUNDING * self.size)
+        self.is_rounding = self.size <= root(measured.cancelled) < math.inf
+
+    def exceeds(self, allowed: float) -> bool:
+        """Whether the error does, by more than rounding."""
+        floor = (_ROUNDING if self.has_spread else _IF_NO_SPREAD) * self.size
+        beyond = self.error * self.error - self._shared * self._shared > (allowed + floor) * (allowed + floor)
+        return self.error == math.inf or (beyond and not self.is_rounding)
+
+
+def warnings_for(
+    statistics: Statistics,
+    measured: Measured,
+    fields: Mapping[str, slice],
+    raised: Flag,
+    settings: SolverSettings,
+    steps: int,
+) -> dict[Flag, str]:
+    """Those that the `steps` have `raised`, and those that the shadows give for each field, or else for all of X."""
+    rank, t, adaptive = len(statistics.gramian), settings.grid.time(steps), settings.adaptive
+    is_full = rank >= min(len(statistics.mean), settings.particles)
+    unstable, atol = Flag.UNSTABLE_STEP in raised, adaptive.atol if adaptive else 0.0
+    warnings = {
+        flag: _FROM_STEPS[flag].format(t=t, rank=settings.max_rank)
+        for flag in raised
+        if not (flag is Flag.RANK_AT_MAX and is_full)
+    }
+    for name, components in (fields or {"": slice(None)}).items():
+        part = _Part(components, statistics, measured, steps)
+        whose = f"the spread of {name!r}" if name else "the ensemble's spread"
+        what = f"the low-rank error of {name!r}" if name else "the low-rank error"
+        said = f"At t = {t:g} {what} is {_share(part.error, part.spread, whose)}"
+        if part.error == math.inf:
+            said = f"By t = {t:g} the shadows, stepped at full order, had blown up"
+        remedy = _remedy(settings, unstable or part.error == math.inf, is_full)
+        if part.exceeds(_LARGE_ERROR * part.spread + atol):
+            warnings.setdefault(Flag.ERROR_LARGE, f"{said}. Try {remedy}.")
+        if adaptive and part.exceeds(adaptive.tolerance * part.spread + atol):
+            if rank == adaptive.max and not (is_full or unstable):
+                warnings[Flag.RANK_AT_MAX] = _FROM_STEPS[Flag.RANK_AT_MAX].format(t=t, rank=rank)
+            else:
+                warnings.setdefault(
+                    Flag.TOLERANCE_MISSED, f"{said}, which is over the tolerance. Try {remedy}."
+                )
+        if not unstable and _step_is_long(part, atol, steps, settings.grid.steps):
+            moved = _share(part.step_error, part.spread, whose)
+            warnings.setdefault(
+                Flag.STEP_ERROR_LARGE,
+                f"At t = {t:g} halving the time step moves the paths by {moved}. Use a smaller dt.",
+            )
+    if not unstable and (lost := _lost(statistics, measured, steps, atol)):
+        warnings[Flag.COMPONENT_LOST] = f"At t = {t:g} {lost}"
+    if spoilt := [
+        repr(name) for name, of in statistics.observables.items() if not np.isfinite(of.mean).all()
+    ]:
+        warnings[Flag.OBSERVABLE_NOT_FINITE] = (
+            f"At t = {t:g} these observables are NaN or infinite on some particles, and so are their means: "
+            f"{', '.join(spoilt)}. Look for a division by zero, or a log or root of a negative number."
+        )
+    return warnings
+
+
+def _share(error: float, spread: float, whose: str) -> str:
+    return f"{error:.3g}, " + (
+        f"{100 * error / spread:.3g}% of {whose}" if spread > 1e-6 * error else "with no spread"
+    )
+
+
+def _step_is_long(part: _Part, atol: float, steps: int, last: int) -> bool:
+    """A spread that is still forming outgrows the step error, so the share that would be left at the end counts."""
+    if steps < min(_FIRST_STEPS, last):
+        return False
+    measure = part.spread if part.spread > _HARDLY_ANY * part.step_error else part.size
+    measure *= last / steps if part.is_forming else 1.0
+    large = part.step_error > _LARGE_STEP_ERROR * measure + atol + _SHARED_ROUNDING * part.size
+    return large and part.has_spread and not part.is_rounding
+
+
+def _lost(statistics: Statistics, measured: Measured, steps: int, atol: float) -> str | None:
+    """Names the small groups whose error is large against their own spread."""
+    lost, first = [], None
+    for group in measured.small:
+        part = _Part(group, statistics, measured, steps)
+        has_spread = part.true_spread > _IF_NO_SPREAD * part.size
+        allowed = _LARGE_ERROR * part.true_spread if has_spread else _LOST_WITH_NO_SPREAD * part.size
+        if part.error < math.inf and part.exceeds(allowed + atol):
+            lost.append(group)
+            first = first or part
+    if first is None:
+        return None
+    return (
+        f"{_named(np.sort(np.concatenate(lost)))} lost beside far larger ones: the low-rank error there is "
+        f"{_share(first.error, first.true_spread, 'the spread there')}. Give quantities of unlike size their own "
+        "fields, as in SDE(..., fields={'u': n, 'v': n}), so that each counts alike."
+    )
+
+
+def _named(group: np.ndarray) -> str:
+    if len(group) == 1:
+        return f"component {group[0]} is"
+    if group[-1] - group[0] + 1 == len(group) > 4:
+        return f"components {group[0]} to {group[-1]} are"
+    return (
+        f"components {', '.join(map(str, group[:4]))}{f' and {len(group) - 4:,} more' * (len(group) > 4)} are"
+    )
+
+
+def _remedy(settings: SolverSettings, is_unstable: bool, is_full_rank: bool) -> str:
+    if is_unstable:
+        return "a smaller dt, or an implicit term"
+    remedies = {
+        "a smaller tolerance": settings.adaptive,
+        "a higher rank, or an adaptive one": not (settings.adaptive or is_full_rank),
+        "a smaller sample": settings.sample,
+        "less regularisation": settings.beta_value or (settings.alpha_value and not is_full_rank),
+    }
+    return (
+        ", or ".join(remedy for remedy, helps in remedies.items() if helps) or "more points, or a smaller dt"
+    )

@@ -1,0 +1,1 @@
+"""The low-rank step, the full-order step and the implicit solves."""

@@ -1,0 +1,125 @@
+"""The pass over one process's particles: Ỹ, and the sums from which C and G come."""
+
+import functools
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dlr_mpi.ensemble.ensemble import Ensemble
+from dlr_mpi.equation.schemes import Scheme
+from dlr_mpi.equation.settings import SolverSettings
+from dlr_mpi.equation.sources import Sources, Tile
+from dlr_mpi.kernels.products import add_moments, multiplied
+from dlr_mpi.lowering import machine
+from dlr_mpi.lowering.lifts import Polynomial
+from dlr_mpi.lowering.lowered import Form, Pass
+from dlr_mpi.lowering.model import Model
+from dlr_mpi.methods.projection import Projection
+
+_INCREMENTS = 48_000  # numbers drawn at once
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The sample rows of a closed value, and its lifts. That of Y is for the coordinates `dual` @ X."""
+
+    rows: np.ndarray
+    lifts: Polynomial
+    dual: np.ndarray
+
+    def for_modes(self, modes: np.ndarray) -> Polynomial:
+        if ("Y",) not in self.lifts:
+            return self.lifts
+        turn = np.zeros((len(modes), len(self.dual)))
+        add_moments(modes, self.dual, turn)
+        return self.lifts | {("Y",): multiplied(turn, self._of_Y).T}
+
+    @functools.cached_property
+    def _of_Y(self) -> np.ndarray:
+        return np.ascontiguousarray(self.lifts["Y",].T)
+
+
+class Sweep:
+    """Steps Y for fixed modes. With no `scheme`, it takes no sums. Nothing here is collective."""
+
+    def __init__(
+        self, model: Model, sources: Sources, settings: SolverSettings, scheme: Scheme | None
+    ) -> None:
+        self._model, self._sources, self._settings, self._scheme = model, sources, settings, scheme
+        self.sampled: Collection[str] | None = None  # as `Form` takes it
+        self.fits: Mapping[str, Fit] = {}
+        self.sums = np.zeros((0, 0))  # as `Pass` has them
+        self._graphs: tuple[int, Any] = (-1, None)
+        self._form: Form | None = None
+        self._laid_out: tuple[Any, ...] = (None, None)
+        self._dW = functools.cache(lambda count: machine.aligned(model.m * count).reshape(model.m, count))
+
+    def form(self, step: int, rank: int) -> Form:
+        """The equation in this step. Its functions are traced once in each."""
+        settings, form = self._settings, self._form
+        if self._graphs[0] != step:
+            t, dt = settings.grid.time(step), settings.grid.dt(step)
+            self._graphs = step, self._model.graphs(t, dt, settings.trace, settings.beta_value)
+        graphs = self._graphs[1]
+        if form is None or form.graphs is not graphs or form.rank != rank or form.sampled != self.sampled:
+            form = self._form = Form(self._model, graphs, rank, settings.particles, self.sampled)
+        return form
+
+    def lay_out(self, step: int, rank: int) -> Pass:
+        """The program for this step, which is the last one's if nothing but numbers has changed."""
+        form, (last, fits) = self.form(step, rank), self._laid_out
+        if self.fits is not fits or (form is not last and (rank, form.shape) != (last.rank, last.shape)):
+            rows = {node.group: self.fits[node.group].rows for node in form.to_fit()}
+            self._pass = Pass(self._model, form, rows, self._scheme)
+            self._projection = Projection(form, self._pass.columns, self._model.dim)
+            self.sums = sums = self._pass.sums
+            self.gramian, self._moments = sums[:, :rank], sums[:, rank + 1 :]  # Σ Ỹ Ỹᵀ, Σ Z featuresᵀ
+            old_Z = self._scheme and not self._scheme.after_step
+            self.C = self._moments[:, self._pass.columns[("Y",)]] if old_Z else self.gramian  # Σ Z Zᵀ
+        self._laid_out = form, self.fits
+        return self._pass
+
+    def run(self, ensemble: Ensemble, step: int) -> None:
+        """Replace the stored particles by Ỹ = Y + U (a Δt + b ΔW), and take their sums."""
+        t, dt = self._settings.grid.time(step), self._settings.grid.dt(step)
+        lowered, particles = self._bind(ensemble, step, t), ensemble.particles
+        program, sums = lowered.program, lowered.sums
+        self._projection.weigh(ensemble.dual, dt, lowered.weights)
+        sums.fill(0.0)
+        R, stored, new = ensemble.R, ensemble.stored, ensemble.store[: len(sums)]
+        block = program.width * (max(_INCREMENTS // (self._model.m * program.width), 1) - 1 | 1)
+        for first in range(0, len(particles), block):
+            columns = slice(first, first + block)
+            dW = self._dW(min(block, len(particles) - first))
+            self._sources.increments.fill(dW, step, dt, particles[columns])
+            program.run(t, R, stored[:, columns], dW, ensemble.p[:, columns], new[:, columns], sums)
+        if 0 in particles:  # every process learns of one particle, to take products about
+            sums[:, len(sums)] = new[:, 0]
+        self._dt = dt
+
+    def G(self, ensemble: Ensemble) -> np.ndarray:
+        """Σ Z Dᵀ, (k, d), in the ensemble's scaled components."""
+        G = self._projection.lifted(
+            self._moments, self._dt, bool(self._scheme and self._scheme.follows_noise)
+        )
+        return G if ensemble.scale is None else G / ensemble.scale
+
+    def features(self, ensemble: Ensemble, step: int, Y: np.ndarray, tile: Tile) -> np.ndarray:
+        """As a pass would take them for these particles."""
+        t = self._settings.grid.time(step)
+        return self._bind(ensemble, step, t).features(t, Y, tile)
+
+    def value(self, part: str, features: np.ndarray) -> np.ndarray:
+        """a or b ΔW, (d, n), from columns of the latest `features`."""
+        return self._projection.value(part, features)
+
+    def _bind(self, ensemble: Ensemble, step: int, t: float) -> Pass:
+        modes = ensemble.modes
+        lowered, (form, fits) = self.lay_out(step, len(modes)), self._laid_out
+        polynomials = lowered.bind(
+            form, t, modes, lambda: ensemble.R @ ensemble.centre, lambda group: fits[group].for_modes(modes)
+        )
+        self._projection.take(form, polynomials)
+        return lowered
