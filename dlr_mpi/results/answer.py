@@ -5,14 +5,11 @@ import math
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import BinaryIO, NamedTuple
-
-import h5py
+from typing import NamedTuple
 
 from dlr_mpi.common.durations import duration
 from dlr_mpi.errors import InputError
-from dlr_mpi.results.result_file import ResultFile
+from dlr_mpi.results.stored import ResultFile, StoredFile
 
 NUMBERS = ("value", "low", "high", "tolerance", "bias", "seconds", "plain_paths", "plain_seconds")
 
@@ -70,16 +67,16 @@ class StoredAnswer(ResultFile, Answer):
 
     __setattr__ = object.__setattr__
 
-    def __init__(self, path: Path, file: h5py.File, stream: BinaryIO) -> None:
-        ResultFile.__init__(self, path, file, stream)
-        columns = [self._dataset(f"levels/{name}")[...].tolist() for name in Level._fields]
-        facts = {key: self._job["estimate"][key] for key in ("observable", "above", "confidence")}
-        facts |= {name: float(self._dataset(name)[()]) for name in NUMBERS}
+    def __init__(self, file: StoredFile) -> None:
+        ResultFile.__init__(self, file)
+        columns = [file.dataset(f"levels/{name}")[...].tolist() for name in Level._fields]
+        facts = {key: file.job["estimate"][key] for key in ("observable", "above", "confidence")}
+        facts |= {name: float(file.dataset(name)[()]) for name in NUMBERS}
         facts |= {name: tuple(texts) for name, texts in json.loads(file.attrs["remarks"]).items()}
-        Answer.__init__(self, **facts, met=bool(self._dataset("met")[()]), levels=tuple(map(Level, *columns)))
+        Answer.__init__(self, **facts, met=bool(file.dataset("met")[()]), levels=tuple(map(Level, *columns)))
         if checksum(self) != file.attrs["checksum"]:
             raise InputError(
-                f"{path} is damaged: its numbers do not match their checksum; restore it from a copy"
+                f"{file.path} is damaged: its numbers do not match their checksum; restore it from a copy"
             )
 
 

@@ -16,7 +16,8 @@ from dlr_mpi.results import phrases, reader, series
 from dlr_mpi.results.answer import NUMBERS, Answer, Level
 from dlr_mpi.results.fields import positions_of
 from dlr_mpi.results.observable import ObservableSeries
-from dlr_mpi.results.reader import Result, StudyResult
+from dlr_mpi.results.result import Run
+from dlr_mpi.results.study_result import StudyResult
 from dlr_mpi.results.target import drafting
 from dlr_mpi.results.wanted import Wanted
 from dlr_mpi.results.xdmf import write_xdmf
@@ -34,9 +35,9 @@ def export(
     file: str | os.PathLike[str], table: str | os.PathLike[str], only: Sequence[str] | None = None
 ) -> Path:
     """Write the run, study or answer in `file` to `table`, or `only` what is named of it, and return that path."""
-    with reader.open(file) as result:
-        is_run = isinstance(result, Result)
-        if isinstance(result, Result) and Path(table).suffix.lower() == ".xdmf":
+    with reader.reading(file) as (_, result):
+        is_run = isinstance(result, Run)
+        if isinstance(result, Run) and Path(table).suffix.lower() == ".xdmf":
             write_xdmf(result, table, only)
             return Path(table)
         if only and not is_run:
@@ -44,7 +45,7 @@ def export(
                 f"--only chooses among a run's quantities, and {file} holds no run; leave it out"
             )
         with drafting(table, ["csv", "xdmf"] if is_run else ["csv"]) as draft:
-            if isinstance(result, Result):
+            if isinstance(result, Run):
                 lines = _run_lines(result, only)
             else:
                 lines = _study_lines(result) if isinstance(result, StudyResult) else _answer_lines(result)
@@ -72,14 +73,14 @@ class _Series(NamedTuple):
     components: slice | None = None  # if the index counts those
 
 
-def _chosen_series(result: Result, only: Sequence[str] | None) -> Iterator[_Series]:
+def _chosen_series(result: Run, only: Sequence[str] | None) -> Iterator[_Series]:
     whole = {
         "rank": result.rank,
         "error": result.error,
         "step_error": result.step_error,
         "spread": series.spread(result),
     }
-    fields: dict = dict(result.fields) or {None: slice(0, result._dim)}
+    fields: dict = dict(result.fields) or {None: slice(0, result.file.dim)}
     of_fields = ["mean", "variance", *[*FIELD_ERRORS, "field_spread"] * bool(result.fields)]
     of_observables = {
         f"observable_{part}": part for part in (*OBSERVABLE_PARTS, "upper_bound") if result.observables
@@ -88,7 +89,7 @@ def _chosen_series(result: Result, only: Sequence[str] | None) -> Iterator[_Seri
     yield from (_Series(quantity, whole[quantity]) for quantity in wanted.among(whole))
     for name, quantity in itertools.product(*wanted.pairs(fields, of_fields)):
         if quantity in FIELD_ERRORS:
-            yield _Series(quantity, result._by_field(quantity)[name], field=name)
+            yield _Series(quantity, result.file.by_field(quantity)[name], field=name)
         elif quantity == "field_spread":
             yield _Series(quantity, series.spread(result, fields[name]), field=name)
         else:
@@ -96,7 +97,7 @@ def _chosen_series(result: Result, only: Sequence[str] | None) -> Iterator[_Seri
                 quantity, getattr(result, quantity)[:, fields[name]], field=name, components=fields[name]
             )
     for name, quantity in itertools.product(*wanted.pairs(result.observables, of_observables)):
-        values = _observable_part(result.observables[name], of_observables[quantity], result._particles)
+        values = _observable_part(result.observables[name], of_observables[quantity], result.file.particles)
         if quantity != "observable_upper_bound" or not np.isnan(values).all():
             yield _Series(quantity, values, observable=name)
 
@@ -115,7 +116,7 @@ def _observable_part(of: ObservableSeries, part: str, particles: int) -> np.ndar
     return values
 
 
-def _run_lines(result: Result, only: Sequence[str] | None) -> Iterator[Sequence[Any]]:
+def _run_lines(result: Run, only: Sequence[str] | None) -> Iterator[Sequence[Any]]:
     chosen = list(_chosen_series(result, only))
     names = ["observable", "field"] if result.fields else ["observable"]
     nowhere = [None] * positions_of(result, slice(0, 1)).shape[1]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlr_mpi.results.result import Result
+from dlr_mpi.results.result import Run
 
 
 class Lattice(NamedTuple):
@@ -41,23 +41,23 @@ class Field:
         return len(self.positions)
 
 
-def fields_of(result: Result) -> list[Field]:
+def fields_of(result: Run) -> list[Field]:
     """Each field at its `coords`. Where they are missing or repeat, its shape's indices stand in."""
-    parts: dict = dict(result.fields) or {None: slice(0, result._dim)}
+    parts: dict = dict(result.fields) or {None: slice(0, result.file.dim)}
     found = []
     for name, components in parts.items():
-        field = _by_index(name, components, result._shapes.get(name, ()))
+        field = _by_index(name, components, result.file.shapes.get(name, ()))
         if (positions := positions_of(result, components)).size and _distinct(positions):
             field = dataclasses.replace(field, positions=positions, axes=tuple("xyz"[: positions.shape[1]]))
         found.append(field)
     return found
 
 
-def positions_of(result: Result, components: slice) -> np.ndarray:
+def positions_of(result: Run, components: slice) -> np.ndarray:
     """The `coords` of one field, (point, axis). There is no axis if the model has none."""
     if result.coords is None:
         return np.empty((components.stop - components.start, 0))
-    coords = result.coords[components] if len(result.coords) == result._dim else result.coords
+    coords = result.coords[components] if len(result.coords) == result.file.dim else result.coords
     return coords.reshape(len(coords), -1)
 
 

@@ -12,9 +12,10 @@ from dlr_mpi.common import checks
 from dlr_mpi.results import phrases, reader, series
 from dlr_mpi.results.answer import NUMBERS, Answer, report
 from dlr_mpi.results.observable import ObservableSeries
-from dlr_mpi.results.reader import Result, StudyResult
-from dlr_mpi.results.result_file import ResultFile
+from dlr_mpi.results.result import Run
 from dlr_mpi.results.selection import listed
+from dlr_mpi.results.stored import StoredFile
+from dlr_mpi.results.study_result import StudyResult
 from dlr_mpi.results.table import convergence, divergences, printable, table_of
 from dlr_mpi.storage.run_file import OBSERVABLE_PARTS
 
@@ -24,68 +25,67 @@ _SILENT_SECONDS = 60.0
 
 def summary(file: str | os.PathLike[str]) -> dict[str, Any]:
     """The facts about `file` in types that strict JSON has: what is not a finite number is None."""
-    with reader.open(file) as result:
-        kind = result._file.attrs["kind"]
-        own = _FACTS[kind](result)
+    with reader.reading(file) as (source, result):
+        own = _FACTS[source.kind](result)
         facts = {
             "file": str(file),
-            "kind": kind,
-            "status": result.status,
-            "message": result._message,
-            "heartbeat": result._heartbeat,
-            "silent": _silence(result) is not None,
+            "kind": source.kind,
+            "status": source.status,
+            "message": source.message,
+            "heartbeat": source.heartbeat,
+            "silent": _silence(source) is not None,
             **own,
             "warnings": _warnings(result),
-            "job": result._job,
-            "versions": result._versions,
+            "job": source.job,
+            "versions": source.versions,
         }
     return _plain(facts)
 
 
 def describe(file: str | os.PathLike[str]) -> str:
     """The same as text."""
-    with reader.open(file) as result:
-        kind = "an answer" if isinstance(result, Answer) else f"a {result._file.attrs['kind']}"
-        lines = [("file", f"{file}: {kind}, {checks.size(result._path.stat().st_size)}"), *_status(result)]
-        lines += [(name, _settings(result._job.get(name))) for name in ("model", "solver")]
-        if isinstance(result, Result):
+    with reader.reading(file) as (source, result):
+        kind = "an answer" if isinstance(result, Answer) else f"a {source.kind}"
+        lines = [("file", f"{file}: {kind}, {checks.size(source.path.stat().st_size)}"), *_status(source)]
+        lines += [(name, _settings(source.job.get(name))) for name in ("model", "solver")]
+        if isinstance(result, Run):
             lines += _run_lines(result)
             below = ""
         elif isinstance(result, StudyResult):
-            lines += _study_lines(result)
+            lines += _study_lines(source, result)
             below = f"\n\n{table_of(result)}"
         else:
-            lines += [("estimate", _settings(result._job.get("estimate")))]
+            lines += [("estimate", _settings(source.job.get("estimate")))]
             below = "\n\n" + "\n".join(map(printable, report(result)))
         lines += [("warning", warning) for warning in _warnings(result)]
         return "\n".join(f"{name:<12}{printable(value)}" for name, value in lines) + below
 
 
-def _silence(result: ResultFile) -> float | None:
+def _silence(source: StoredFile) -> float | None:
     """For how many seconds a job that claims to run has not written, if that is suspicious."""
-    seconds = time.time() - result._heartbeat
-    return seconds if result.status == "running" and seconds > _SILENT_SECONDS else None
+    seconds = time.time() - source.heartbeat
+    return seconds if source.status == "running" and seconds > _SILENT_SECONDS else None
 
 
-def _status(result: ResultFile) -> Iterator[tuple[str, str]]:
-    if seconds := _silence(result):
+def _status(source: StoredFile) -> Iterator[tuple[str, str]]:
+    if seconds := _silence(source):
         silence = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.0f} hours"
         yield (
             "status",
             f"running, but silent for {silence}, so it was probably killed; --resume goes on with it",
         )
     else:
-        yield "status", result.status
-    yield from (("", line) for line in result._message.splitlines())
+        yield "status", source.status
+    yield from (("", line) for line in source.message.splitlines())
 
 
-def _warnings(result: Result | StudyResult | Answer) -> list[str]:
+def _warnings(result: Run | StudyResult | Answer) -> list[str]:
     if isinstance(result, Answer):
         return list(result.warnings)
     return divergences(result) if isinstance(result, StudyResult) else series.warnings(result)
 
 
-def _run_facts(result: Result) -> dict[str, Any]:
+def _run_facts(result: Run) -> dict[str, Any]:
     def last(values: np.ndarray) -> Any:
         return values[-1] if len(values) else None
 
@@ -94,28 +94,28 @@ def _run_facts(result: Result) -> dict[str, Any]:
 
     def observable(of: ObservableSeries) -> dict[str, Any]:
         unseen = phrases.alike(of.mean[-1:], of.variance[-1:], of.corrected[-1:], 0)
-        bound = np.where(unseen, phrases.chance_of_unseen(result._particles), np.nan)
+        bound = np.where(unseen, phrases.chance_of_unseen(result.file.particles), np.nan)
         return {**{part: last(getattr(of, part)) for part in OBSERVABLE_PARTS}, "upper_bound": last(bound)}
 
     return {
-        "dim": result._dim,
-        "particles": result._particles,
+        "dim": result.file.dim,
+        "particles": result.file.particles,
         "rows": len(result.t),
-        "planned_rows": len(result._rows.planned),
+        "planned_rows": len(result.file.planned),
         "t": last(result.t),
-        "t_end": result._rows.planned[-1],
+        "t_end": result.file.planned[-1],
         "rank": last(result.rank),
         "largest_rank": last(np.sort(result.rank)),
         "error": last(result.error),
         "step_error": last(result.step_error),
         "spread": spread(slice(None)),
-        "regularised_steps": result._read("regularised_steps", len(result.t)).sum(),
-        "kept_times": result._rows.kept_times,
+        "regularised_steps": result.file.rows("regularised_steps").sum(),
+        "kept_times": result.file.kept_times,
         "fields": {
             name: {
-                "shape": list(result._shapes[name]),
+                "shape": list(result.file.shapes[name]),
                 "error": last(result.field_error[name]),
-                "step_error": last(result._by_field("field_step_error")[name]),
+                "step_error": last(result.file.by_field("field_step_error")[name]),
                 "spread": spread(part),
             }
             for name, part in result.fields.items()
@@ -124,7 +124,7 @@ def _run_facts(result: Result) -> dict[str, Any]:
     }
 
 
-def _run_lines(result: Result) -> Iterator[tuple[str, str]]:
+def _run_lines(result: Run) -> Iterator[tuple[str, str]]:
     facts = _run_facts(result)
     rows = f"{facts['rows']:,} of {facts['planned_rows']:,}"
     if not facts["rows"]:
@@ -132,7 +132,7 @@ def _run_lines(result: Result) -> Iterator[tuple[str, str]]:
         return
     yield "rows", f"{rows}, from t = {result.t[0]:g} to {facts['t']:g}"
     kept = f"all at t = {listed(facts['kept_times'])}" if len(facts["kept_times"]) else "at no time all"
-    yield "kept", f"{result._paths} particles in every row, {kept}"
+    yield "kept", f"{result.file.paths} particles in every row, {kept}"
     varies = f" in the last row, between {result.rank.min()} and {result.rank.max()} over the run"
     yield "rank", f"{facts['rank']}{varies if np.ptp(result.rank) else ''}"
     error, spread = facts["error"], facts["spread"]
@@ -149,7 +149,7 @@ def _run_lines(result: Result) -> Iterator[tuple[str, str]]:
         yield "regularised", f"{facts['regularised_steps']:,} steps"
     for name, of in result.observables.items():
         yield from (
-            ("observable", line) for line in phrases.observable_lines(name, of, result._particles, -1)
+            ("observable", line) for line in phrases.observable_lines(name, of, result.file.particles, -1)
         )
 
 
@@ -164,8 +164,8 @@ def _study_facts(study: StudyResult) -> dict[str, Any]:
     return {"vary": study.vary, "values": study.values, "runs": study.state.shape[2], "variants": variants}
 
 
-def _study_lines(study: StudyResult) -> Iterator[tuple[str, str]]:
-    yield "reference", _settings(study._job.get("study", {}).get("reference"))
+def _study_lines(source: StoredFile, study: StudyResult) -> Iterator[tuple[str, str]]:
+    yield "reference", _settings(source.job.get("study", {}).get("reference"))
     finished = (study.state != "pending").all(axis=(0, 1))
     yield "runs", f"{finished.sum():,} of {len(finished):,}"
 

@@ -1,7 +1,7 @@
 """An observable as a result holds it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -30,6 +30,11 @@ class ObservableSeries(_MeanAndError):
     corrected: np.ndarray
     corrected_stderr: np.ndarray
     _read_values: Callable[[float | None, Any], np.ndarray] | None = None
+
+    def __new__(cls, mean: np.ndarray, stderr: np.ndarray, **attributes: Any) -> Self:
+        self = super().__new__(cls, mean, stderr)
+        vars(self).update(attributes)
+        return self
 
     def values(self, t: float | None = None, particles: Any = slice(None)) -> np.ndarray:
         """Each particle's value at a time at which the particles were kept, (particles,) or (entry, particles)."""

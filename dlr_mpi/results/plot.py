@@ -13,6 +13,7 @@ from dlr_mpi.results.figures.answer import answer_figure
 from dlr_mpi.results.figures.run import run_figure
 from dlr_mpi.results.figures.study import study_figure
 from dlr_mpi.results.figures.style import paper_style
+from dlr_mpi.results.result import Run
 from dlr_mpi.results.target import drafting
 
 # Matplotlib's pgf format would hand the file's names to LaTeX.
@@ -29,16 +30,16 @@ def plot(
 
     For a run, `at` is the place of the sample paths, and `only` names the fields and observables to draw.
     """
-    with reader.open(file) as result:
-        if (at or only) and not isinstance(result, reader.Result):
+    with reader.reading(file) as (source, result):
+        if (at or only) and not isinstance(result, Run):
             raise InputError(f"--at and --only are for a run, and {file} holds no run; leave them out")
         path = Path(file).with_suffix(".png") if image is None else checks.path("-o", image)
         with drafting(path, _FORMATS) as draft, paper_style():
-            if isinstance(result, reader.Result):
+            if isinstance(result, Run):
                 figure = run_figure(result, at, only)
             elif isinstance(result, reader.StudyResult):
-                figure = study_figure(result)
+                figure = study_figure(source, result)
             else:
-                figure = answer_figure(result)
+                figure = answer_figure(source, result)
             figure.savefig(draft, format=path.suffix[1:].lower())
     return path

@@ -6,26 +6,28 @@ import json
 import math
 import types
 from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
-import h5py
 import numpy as np
 
 from dlr_mpi.common import checks
 from dlr_mpi.errors import InputError
-from dlr_mpi.results.dataset import ROW_AXES, dataset_of
 from dlr_mpi.results.observable import ObservableSeries
-from dlr_mpi.results.result_file import PIECE, ResultFile, check_fits
-from dlr_mpi.results.rows import Rows
-from dlr_mpi.results.selection import Selection, select
-from dlr_mpi.storage.checksums import read_columns
-from dlr_mpi.storage.run_file import FIELD_ERRORS, KEPT_ENTRIES, OBSERVED, PARAMETERS, PARTICLES
+from dlr_mpi.results.selection import select
+from dlr_mpi.results.stored import PIECE, ResultFile, check_fits, xarray
+from dlr_mpi.results.stored_run import ROW_AXES, StoredRun
+from dlr_mpi.storage.run_file import (
+    FIELD_ERRORS,
+    KEPT_ENTRIES,
+    OBSERVABLE_PARTS,
+    OBSERVED,
+    PARAMETERS,
+)
 
 
 def _rows_of(name: str, doc: str) -> Any:
     def read(self: "Result") -> np.ndarray:
-        return self._read(name, self._rows.complete)
+        return self._file.rows(name)
 
     read.__doc__ = doc
     return functools.cached_property(read)
@@ -46,93 +48,76 @@ class Result(ResultFile):
     U = _rows_of("U", "The modes, (t, mode, component). Those not in use are zero.")
     gramian = _rows_of("gramian", "The mean of Y Yᵀ, (t, mode, mode).")
 
-    def __init__(self, path: Path, file: h5py.File, stream: BinaryIO) -> None:
-        super().__init__(path, file, stream)
-        complete = int(np.append(self._read("complete"), 0).argmin())
-        self._rows = rows = Rows(path, self.status, self._read("t"), complete, self._read("particles/row"))
-        _, self._modes, self._dim = self._dataset("U").shape
-        self._particles = self._dataset(PARTICLES).shape[-1]
-        self._paths = self._dataset("paths").shape[-1]
-        self._names = list(json.loads(file["observables"].attrs["names"]))
-        self._shapes = {
-            name: tuple(shape) for name, shape in json.loads(file.attrs.get("fields", "{}")).items()
-        }
-        lengths = {"component": self._dim, "mode": self._modes, "mode2": self._modes, "path": self._paths}
-        shapes = {name: (len(rows.planned), *(lengths[a] for a in axes)) for name, axes in ROW_AXES.items()}
-        if self._shapes:
-            shapes |= dict.fromkeys(FIELD_ERRORS, (len(rows.planned), len(self._shapes)))
-            shapes["component"] = (sum(map(math.prod, self._shapes.values())),)
-        self._check_shapes({**shapes, PARTICLES: (len(rows.kept), self._modes, self._particles)})
+    _file: StoredRun
 
     def __repr__(self) -> str:
-        rows = self._rows
-        return f"<Result {str(self._path)!r}: {self.status}, {rows.complete} of {len(rows.planned)} rows>"
+        file = self._file
+        return f"<Result {str(file.path)!r}: {self.status}, {file.complete} of {len(file.planned)} rows>"
 
-    @functools.cached_property
+    @property
     def coords(self) -> np.ndarray | None:
         """The positions of the components, or of each field's, as the model gave them: (n,) or (n, axis)."""
-        return self._read("coords") if self._holds("coords") else None
+        return self._file.coords
 
     @functools.cached_property
     def step_error(self) -> np.ndarray:
         """The time step's share of the error, as a few shadows measure it, (t,); NaN without shadows."""
-        return self._read_or("step_error", np.full(len(self.t), np.nan))
+        return self._file.rows("step_error", np.full(len(self.t), np.nan))
 
     @functools.cached_property
     def fields(self) -> Mapping[str, slice]:
         """By name, each field's components. It is empty if the model names no fields."""
-        ends = [0, *itertools.accumulate(map(math.prod, self._shapes.values()))]
-        return types.MappingProxyType(dict(zip(self._shapes, map(slice, ends, ends[1:]), strict=True)))
+        return types.MappingProxyType(self._file.fields)
 
     @functools.cached_property
     def field_error(self) -> Mapping[str, np.ndarray]:
         """By name, each field's low-rank error in its own units, (t,); NaN without shadows."""
-        return types.MappingProxyType(self._by_field("field_error"))
+        return types.MappingProxyType(self._file.by_field("field_error"))
 
     @functools.cached_property
     def observables(self) -> Mapping[str, ObservableSeries]:
         """By name, each observable's statistics, and its `values` on the kept particles."""
-        return types.MappingProxyType({name: self._observable(name) for name in self._names})
+        return types.MappingProxyType({name: self._observable(name) for name in self._file.observables})
 
     def parameters(self, particles: Any = slice(None)) -> np.ndarray:
         """The random parameters of the kept particles, (parameter, particles)."""
-        self._rows.at(None)  # they are written with the first row
-        if not self._holds(PARAMETERS):
+        self._file.row_at(None)  # they are written with the first row
+        if not self._file.holds(PARAMETERS):
             raise InputError(
-                f"{self._path} holds no parameters; they are saved if the model has `parameters`, and "
+                f"{self._file.path} holds no parameters; they are saved if the model has `parameters`, and "
                 'output.keep is not "none"'
             )
-        return self._columns(PARAMETERS, (), slice(None), particles)
+        return self._file.columns(PARAMETERS, (), slice(None), particles)
 
     def paths(self, components: Any = None) -> np.ndarray:
         """X of the particles that every row keeps, (t, component, path)."""
-        chosen = select("components", components, self._dim)
-        shape = (len(self.t), len(chosen), self._paths)
+        chosen = select("components", components, self._file.dim)
+        shape = (len(self.t), len(chosen), self._file.paths)
         check_fits("These paths", math.prod(shape), "ask for a few components at a time, with components=")
         paths = np.empty(shape)
         for row in range(len(self.t)):
-            paths[row] = self._modes_at(row, chosen).T @ self._dataset("paths")[row]
+            paths[row] = self._file.modes_at(row, chosen).T @ self._file.dataset("paths")[row]
         return paths[:, chosen.axis]
 
     def samples(
         self, t: float | None = None, particles: Any = slice(None), components: Any = None
     ) -> np.ndarray:
         """X at a time at which the particles were kept, (components, particles)."""
-        row, kept = self._rows.kept_at(t)
-        chosen = select("components", components, self._dim)
-        columns = select("particles", particles, self._particles)
+        row, kept = self._file.kept_at(t)
+        chosen = select("components", components, self._file.dim)
+        columns = select("particles", particles, self._file.particles)
         way_out = "ask for them in pieces, as in particles=slice(0, 10_000), or for fewer components"
         check_fits("These samples", len(chosen) * len(columns), way_out)
-        return self._expand(self._modes_at(row, chosen), kept, columns)[chosen.axis, columns.axis]
+        return self._file.expand(self._file.modes_at(row, chosen), kept, columns)[chosen.axis, columns.axis]
 
     def covariance(self, t: float | None = None, components: Any = None) -> np.ndarray:
         """The covariance of X at any row, (components, components), as NumPy's with ``ddof=0``."""
-        row = self._rows.at(t)
-        chosen = select("components", components, self._dim)
+        row = self._file.row_at(t)
+        chosen = select("components", components, self._file.dim)
         way_out = "ask for some components, as in components=slice(0, 1000); `variance` has the diagonal"
         check_fits("This covariance", len(chosen) ** 2, way_out)
-        U = self._modes_at(row, chosen)
-        return (U.T @ (self._dataset("y_covariance")[row] @ U))[chosen.axis, chosen.axis]
+        U = self._file.modes_at(row, chosen)
+        return (U.T @ (self._file.dataset("y_covariance")[row] @ U))[chosen.axis, chosen.axis]
 
     def quantile(self, q: Any, t: float | None = None, components: Any = None) -> np.ndarray:
         """Quantiles of each component, as NumPy's, at a time at which the particles were kept.
@@ -143,80 +128,73 @@ class Result(ResultFile):
         levels = np.array([checks.number("q", q)]) if single else checks.numbers("q", q)
         if ((levels < 0) | (levels > 1)).any():
             raise checks.refuse("q", q, "use fractions from 0 to 1, such as 0.95")
-        row, kept = self._rows.kept_at(t)
-        chosen = select("components", components, self._dim)
+        row, kept = self._file.kept_at(t)
+        chosen = select("components", components, self._file.dim)
         way_out = (
             "take the quantile of a part, as in np.quantile(result.samples(particles=slice(0, 10**6)), q)"
         )
-        check_fits("One component of all particles", self._particles, way_out)
-        U, everyone = self._modes_at(row, chosen), select("particles", None, self._particles)
+        check_fits("One component of all particles", self._file.particles, way_out)
+        U, everyone = self._file.modes_at(row, chosen), select("particles", None, self._file.particles)
         quantiles = np.empty((len(levels), len(chosen)))
-        for block in _blocks(len(chosen), 2 * PIECE // self._particles):
-            values = self._expand(U[:, block], kept, everyone)
+        for block in _blocks(len(chosen), 2 * PIECE // self._file.particles):
+            values = self._file.expand(U[:, block], kept, everyone)
             quantiles[:, block] = np.quantile(values, levels, axis=1, overwrite_input=True)
         return quantiles[0 if single else slice(None), chosen.axis]
 
     def to_xarray(self) -> Any:
         """The rows as an `xarray.Dataset`. An observable is ``NAME_mean``, ``NAME_stderr`` and so on."""
-        return dataset_of(self)
-
-    def _read_or(self, name: str, default: np.ndarray) -> np.ndarray:
-        """The rows of a dataset that the files of earlier releases lack."""
-        return self._read(name, len(self.t)) if self._holds(name) else default
-
-    def _by_field(self, name: str) -> dict[str, np.ndarray]:
-        return dict(zip(self.fields, self._read(name, len(self.t)).T if self.fields else (), strict=True))
+        file = self._file
+        variables = {name: (("t", *axes), file.rows(name)) for name, axes in ROW_AXES.items()}
+        variables["step_error"] = (("t",), self.step_error)
+        coords: dict[str, Any] = {axis: file.read(axis) for axis in ("component", "mode", "mode2", "path")}
+        if self.coords is not None:
+            along = "component" if len(self.coords) == file.dim else "point"
+            coords["coords"] = ((along, "axis")[: self.coords.ndim], self.coords)
+        if self.fields:
+            variables |= {name: (("t", "field"), file.rows(name)) for name in FIELD_ERRORS}
+            sizes = [part.stop - part.start for part in self.fields.values()]
+            coords["field"] = list(self.fields)
+            coords["component_field"] = ("component", np.repeat(coords["field"], sizes))
+        # Part by part, so that the stderr of "a_corrected" keeps its name beside the corrected_stderr of "a".
+        for part, (name, series) in itertools.product(OBSERVABLE_PARTS, self.observables.items()):
+            axes = ("t", f"{name}_entry")[: series.mean.ndim]
+            variables.setdefault(f"{name}_{part}", (axes, getattr(series, part)))
+        attributes = {"status": self.status, "job": json.dumps(file.job)}
+        return xarray().Dataset(variables, {"t": self.t, **coords}, attributes)
 
     def _observable(self, name: str) -> ObservableSeries:
-        group, count = f"observables/{name}", self._particles
-        series = ObservableSeries(
-            *(self._read(f"{group}/{part}", len(self.t)) for part in ("mean", "stderr"))
+        file, group = self._file, f"observables/{name}"
+        mean, stderr = file.rows(f"{group}/mean"), file.rows(f"{group}/stderr")
+        derived = stderr**2 * (file.particles - 1) if file.particles > 1 else np.zeros_like(mean)
+        return ObservableSeries(
+            mean,
+            stderr,
+            variance=file.rows(f"{group}/variance", derived),
+            corrected=file.rows(f"{group}/corrected", np.full(mean.shape, np.nan)),
+            corrected_stderr=file.rows(f"{group}/corrected_stderr", np.full(mean.shape, np.nan)),
+            _read_values=functools.partial(self._values, name),
         )
-        derived = series.stderr**2 * (count - 1) if count > 1 else np.zeros_like(series.mean)
-        series.variance = self._read_or(f"{group}/variance", derived)
-        for part in ("corrected", "corrected_stderr"):
-            setattr(series, part, self._read_or(f"{group}/{part}", np.full(series.mean.shape, np.nan)))
-        series._read_values = functools.partial(self._values, name)
-        return series
-
-    def _entries(self, name: str) -> np.ndarray:
-        """Where an observable lies among those whose values are kept: nowhere, if they are not."""
-        owners = self._dataset("particles/observable").asstr()[...] if self._holds(OBSERVED) else ()
-        return np.flatnonzero([owner == name for owner in owners])
 
     def _values(self, name: str, t: float | None, particles: Any) -> np.ndarray:
-        _, kept = self._rows.kept_at(t)
-        if not len(entries := self._entries(name)):
+        _, kept = self._file.kept_at(t)
+        if not len(entries := self._file.entries(name)):
             cause = "an earlier release wrote it"
-            if self._holds("step_error"):
+            if self._file.holds("step_error"):
                 cause = f"that has over {KEPT_ENTRIES} entries, and they would make the file large"
             raise InputError(
-                f"{self._path} does not hold each particle's value of {name!r}, as {cause}; "
+                f"{self._file.path} does not hold each particle's value of {name!r}, as {cause}; "
                 "work them out from samples(), or run again with an observable of the entries that you need"
             )
-        values = self._columns(OBSERVED, (kept,), slice(entries[0], entries[-1] + 1), particles)
+        values = self._file.columns(OBSERVED, (kept,), slice(entries[0], entries[-1] + 1), particles)
         return values if self.observables[name].mean.ndim > 1 else values[0]
 
-    def _columns(self, name: str, index: tuple[int, ...], entries: slice, particles: Any) -> np.ndarray:
-        """``dataset[index][entries, particles]``, read a piece at a time."""
-        stored, chosen = self._dataset(name), select("particles", particles, self._particles)
-        count = len(range(stored.shape[-2])[entries])
-        check_fits("These values", count * len(chosen), "ask for pieces, as in particles=slice(0, 10_000)")
-        values = np.empty((count, len(chosen)))
-        for places, span, within in chosen.pieces(max(1, PIECE // stored.shape[-2])):
-            values[:, places] = read_columns(stored, index, span)[entries, within]
-        return values[:, chosen.axis]
 
-    def _modes_at(self, row: int, components: Selection) -> np.ndarray:
-        return read_columns(self._dataset("U"), (row,), slice(None))[:, components.indices]
+class Run(Result):
+    """A result as `info`, `plot` and `export` take it: together with its file, which users do not see."""
 
-    def _expand(self, U: np.ndarray, kept: int, particles: Selection) -> np.ndarray:
-        """UᵀY for some particles, of which only a piece of Y is held at a time."""
-        X = np.empty((U.shape[1], len(particles)))
-        stored = self._dataset(PARTICLES)
-        for places, span, within in particles.pieces(max(1, PIECE // max(U.shape))):
-            X[:, places] = U.T @ read_columns(stored, (kept,), span)[:, within]
-        return X
+    @property
+    def file(self) -> StoredRun:
+        return self._file
 
 
 def _blocks(count: int, size: int) -> Iterator[slice]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dlr_mpi.common.flags import Flag
-from dlr_mpi.results.reader import Result
+from dlr_mpi.results.result import Result, Run
 
 # What each bit of `flags` says, and what to try.
 _FLAGS = {
@@ -18,10 +18,10 @@ _FLAGS = {
 }
 
 
-def warnings(result: Result) -> list[str]:
+def warnings(result: Run) -> list[str]:
     """A sentence for each kind of warning that any row carries."""
-    flags, words = result._read("flags", len(result.t)), dict(_FLAGS)
-    if (result.rank[flags & int(Flag.ERROR_LARGE) > 0] == result._dim).all():  # no rank is higher
+    flags, words = result.file.rows("flags"), dict(_FLAGS)
+    if (result.rank[flags & int(Flag.ERROR_LARGE) > 0] == result.file.dim).all():  # no rank is higher
         words[Flag.ERROR_LARGE] = (
             "the measured error was above 5% of the spread; lower solver.dt, or solver.beta"
         )

@@ -2,13 +2,11 @@
 
 import functools
 import json
-from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
-import h5py
 import numpy as np
 
-from dlr_mpi.results.result_file import ResultFile, xarray
+from dlr_mpi.results.stored import ResultFile, StoredFile, xarray
 
 _CELL = ("variant", "value", "run")
 
@@ -33,25 +31,25 @@ class StudyResult(ResultFile):
         Of log `error_sup`, as its root mean square over the runs, against log `values`.
     """
 
-    def __init__(self, path: Path, file: h5py.File, stream: BinaryIO) -> None:
-        super().__init__(path, file, stream)
+    def __init__(self, file: StoredFile) -> None:
+        super().__init__(file)
         self.vary = str(file.attrs["vary"])
-        self.variants: list[str] = self._dataset("variant").asstr(errors="replace")[...].tolist()
-        self.values, self.t = self._read("value"), self._read("t")
-        self.state = self._read("state").astype("U8")
-        cell = (len(self.variants), len(self.values), len(self._dataset("run")))
+        self.variants: list[str] = file.dataset("variant").asstr(errors="replace")[...].tolist()
+        self.values, self.t = file.read("value"), file.read("t")
+        self.state = file.read("state").astype("U8")
+        cell = (len(self.variants), len(self.values), len(file.dataset("run")))
         shapes = {"state": cell, "error_sup": cell, "slope": cell[:1], "slope_stderr": cell[:1]}
-        self._check_shapes({**shapes, "error_t": (*cell, len(self.t))})
-        self.error_sup = np.where(self.state == "done", self._read("error_sup"), np.nan)
-        self.slope, self.slope_stderr = self._read("slope"), self._read("slope_stderr")
+        file.check_shapes({**shapes, "error_t": (*cell, len(self.t))})
+        self.error_sup = np.where(self.state == "done", file.read("error_sup"), np.nan)
+        self.slope, self.slope_stderr = file.read("slope"), file.read("slope_stderr")
 
     def __repr__(self) -> str:
-        return f"<StudyResult {str(self._path)!r}: {self.status}, over {self.vary}>"
+        return f"<StudyResult {str(self._file.path)!r}: {self.status}, over {self.vary}>"
 
     @functools.cached_property
     def error_t(self) -> np.ndarray:
         """The error at each of the times `t`, (variant, value, run, t)."""
-        errors, done = self._read("error_t"), self.state == "done"
+        errors, done = self._file.read("error_t"), self.state == "done"
         return errors if self.status == "finished" else np.where(done[..., None], errors, np.nan)
 
     def to_xarray(self) -> Any:
@@ -63,6 +61,6 @@ class StudyResult(ResultFile):
             "slope": ("variant", self.slope),
             "slope_stderr": ("variant", self.slope_stderr),
         }
-        coords = {"variant": self.variants, "value": self.values, "run": self._read("run"), "t": self.t}
-        attributes = {"vary": self.vary, "status": self.status, "job": json.dumps(self._job)}
+        coords = {"variant": self.variants, "value": self.values, "run": self._file.read("run"), "t": self.t}
+        attributes = {"vary": self.vary, "status": self.status, "job": json.dumps(self._file.job)}
         return xarray().Dataset(variables, coords, attributes)

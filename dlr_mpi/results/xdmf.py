@@ -12,7 +12,7 @@ import numpy as np
 
 from dlr_mpi.errors import InputError
 from dlr_mpi.results.fields import Field, fields_of, lattice, triangles
-from dlr_mpi.results.result import Result
+from dlr_mpi.results.result import Run
 from dlr_mpi.results.table import printable
 from dlr_mpi.results.target import drafting, replacing
 from dlr_mpi.results.wanted import Wanted
@@ -55,8 +55,8 @@ class _Numbers:
         return element
 
 
-def write_xdmf(result: Result, file: str | os.PathLike[str], only: Sequence[str] | None) -> None:
-    result._rows.at(None)  # refuses a file with no complete row
+def write_xdmf(result: Run, file: str | os.PathLike[str], only: Sequence[str] | None) -> None:
+    result.file.row_at(None)  # refuses a file with no complete row
     fields = {field.name: field for field in fields_of(result)}
     names, quantities = Wanted(only, [*_QUANTITIES, *fields]).pairs(fields, _QUANTITIES)
     with drafting(file, ["xdmf"]) as draft:
@@ -91,7 +91,7 @@ def _is_export(path: Path) -> bool:
         return False
 
 
-def _document(result: Result, meshes: list[_Mesh], quantities: list[str], numbers: _Numbers) -> Element:
+def _document(result: Run, meshes: list[_Mesh], quantities: list[str], numbers: _Numbers) -> Element:
     root = Element("Xdmf", Version="2.0")
     times = SubElement(
         SubElement(root, "Domain"), "Grid", Name="run", GridType="Collection", CollectionType="Temporal"

@@ -26,7 +26,9 @@ from dlr_mpi.storage.raw import FullReader, Place, RawFile, writing
 from dlr_mpi.storage.scales import Scale, add_axis
 
 FORMAT = "dlr-mpi"
-FORMAT_VERSION = 2  # the newest that can be read
+# The newest version that can be read. A file states the oldest version whose readers would read it rightly:
+# 2 for fields and positions in space, and 3 for complex states, observations and answers that are arrays.
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from dlr_mpi.results.fields import triangles
 from dlr_mpi.results.figures.run import run_figure
 from dlr_mpi.results.figures.style import paper_style
 from dlr_mpi.results.info import describe, summary
+from dlr_mpi.results.reader import reading
 from dlr_mpi.storage import run_file
 from tests.results.made import ensemble, grid, write
 
@@ -35,7 +36,7 @@ def file(tmp_path_factory):
 
 def sections(file, **options):
     """By heading, the panels by title."""
-    with dlr.open(file) as result, paper_style():
+    with reading(file) as (_, result), paper_style():
         figure = run_figure(result, **options)
     found = {
         part.get_suptitle(): {axes.get_title("left"): axes for axes in part.axes} for part in figure.subfigs
@@ -182,7 +183,7 @@ def test_a_mean_that_is_only_sampling_noise_is_called_so(tmp_path):
 def test_a_probability_gets_no_band_below_zero(tmp_path):
     X = ensemble(grid(9))
     observables = {"hit": 1.0 * (X[:, 4] > 0.7), "height": X[:, 4]}
-    with dlr.open(write(tmp_path / "a.h5", X, observables=observables)) as result, paper_style():
+    with reading(write(tmp_path / "a.h5", X, observables=observables)) as (_, result), paper_style():
         panels = {axes.get_title("left"): axes for axes in run_figure(result).axes}
     assert 0 < observables["hit"].mean() < 0.5
     assert panels["hit"].collections[0].get_paths()[0].vertices[:, 1].min() >= 0

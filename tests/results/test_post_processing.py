@@ -18,6 +18,7 @@ from dlr_mpi.results.figures.study import study_figure
 from dlr_mpi.results.figures.style import paper_style
 from dlr_mpi.results.info import describe, summary
 from dlr_mpi.results.plot import plot
+from dlr_mpi.results.reader import reading
 
 pytestmark = pytest.mark.filterwarnings("error")
 AWKWARD = '=1+1, $\\frac{$ "é" \x1b[2J'
@@ -58,8 +59,8 @@ def with_data(file, folder, **datasets):
 
 
 def panels(file):
-    with dlr.open(file) as result, paper_style():
-        figure = (run_figure if isinstance(result, dlr.Result) else study_figure)(result)
+    with reading(file) as (source, result), paper_style():
+        figure = run_figure(result) if source.kind == "run" else study_figure(source, result)
         figure.draw_without_rendering()
     return {axes.get_title("left"): axes for axes in figure.axes}
 

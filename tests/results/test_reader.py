@@ -12,7 +12,7 @@ import xarray as xr
 
 import dlr_mpi as dlr
 from dlr_mpi.results import result as result_module
-from dlr_mpi.results import result_file
+from dlr_mpi.results import stored, stored_run
 from tests.launch import run
 
 DIM, PARTICLES = 7, 203
@@ -41,7 +41,8 @@ def finished(tmp_path_factory):
 
 @pytest.fixture
 def result(finished, monkeypatch):
-    monkeypatch.setattr(result_module, "PIECE", 250)  # so that every answer takes several pieces
+    for module in (result_module, stored_run):
+        monkeypatch.setattr(module, "PIECE", 250)  # so that every answer takes several pieces
     with dlr.open(finished[0]) as result:
         yield result
 
@@ -163,8 +164,9 @@ def test_h5dump_reads_an_unfinished_file(unfinished):
 
 def test_answers_come_in_pieces_and_one_too_large_is_refused(tmp_path, monkeypatch):
     simulation(dim=200, particles=50_000).run(dlr.Output(tmp_path / "run.h5", at=[0.4]))  # X is 80 MB
-    monkeypatch.setattr(result_module, "PIECE", 2**17)
-    monkeypatch.setattr(result_file, "memory_limit", lambda: 100e6)
+    for module in (result_module, stored_run):
+        monkeypatch.setattr(module, "PIECE", 2**17)
+    monkeypatch.setattr(stored, "memory_limit", lambda: 100e6)
     with dlr.open(tmp_path / "run.h5") as result:
         tracemalloc.start()
         median = result.quantile(0.5)
@@ -177,7 +179,7 @@ def test_answers_come_in_pieces_and_one_too_large_is_refused(tmp_path, monkeypat
 
 
 def test_a_large_array_is_mapped_and_outlives_the_file(finished, tmp_path, monkeypatch):
-    monkeypatch.setattr(result_file, "MAPPED_BYTES", 100)
+    monkeypatch.setattr(stored, "MAPPED_BYTES", 100)
     copy = shutil.copy(finished[0], tmp_path / "run.h5")
     with dlr.open(copy) as result:
         copy.unlink()
@@ -202,7 +204,7 @@ def edited(change):
         (lambda path: path.write_bytes(b""), "not an HDF5 file"),
         (lambda path: path.write_bytes(path.read_bytes()[:-100]), "cut short"),
         (lambda path: h5py.File(path, "w").close(), "not one of dlr-mpi's"),
-        (edited(lambda file: file.attrs.create("format_version", 3)), "newer format"),
+        (edited(lambda file: file.attrs.create("format_version", 4)), "newer format"),
         (edited(lambda file: file.attrs.create("kind", "checkpoint")), "holds a checkpoint"),
         (edited(lambda file: file.attrs.create("job", "__import__('os')")), "damaged"),
         (edited(lambda file: file.move("variance", "elsewhere")), "does not hold variance"),

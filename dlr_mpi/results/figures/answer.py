@@ -7,16 +7,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dlr_mpi.common.durations import duration
-from dlr_mpi.results.answer import Answer, StoredAnswer, headline, subject
+from dlr_mpi.results.answer import Answer, headline, subject
 from dlr_mpi.results.figures.style import COLOURS, GREY, legend_above, literal, say, sheet, title
+from dlr_mpi.results.stored import StoredFile
 
 
-def answer_figure(answer: StoredAnswer) -> Figure:
+def answer_figure(file: StoredFile, answer: Answer) -> Figure:
     panels = (
         [_build_up, _particles, _times] if answer.levels else [lambda _, axes: say(axes, "no answer yet")]
     )
     figure = sheet([functools.partial(panel, answer) for panel in panels], columns=3)
-    figure.suptitle(f"{title(answer, [])}\n{literal(headline(answer), 150)}".replace(": \n", "\n"))
+    figure.suptitle(f"{title(file, [])}\n{literal(headline(answer), 150)}".replace(": \n", "\n"))
     return figure
 
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from dlr_mpi.results import phrases
 from dlr_mpi.results.figures.maps import MAP_CELLS, colour_bar, colours
 from dlr_mpi.results.figures.style import Panel, band, legend_above, literal, say, thinned
-from dlr_mpi.results.reader import Result
+from dlr_mpi.results.result import Run
 
 _MAX_CURVES = 6
 _MAX_VALUES = 10**6  # the particles in a histogram
@@ -19,13 +19,13 @@ _ERROR_BARS = 10
 _CURVE_PARTS = ("mean", "variance", "corrected", "corrected_stderr")
 
 
-def observable_panels(result: Result, name: str) -> list[Panel]:
+def observable_panels(result: Run, name: str) -> list[Panel]:
     many = math.prod(result.observables[name].mean.shape[1:]) > _MAX_CURVES
     pair = (_map, _profile) if many else (_over_time, _histogram)
     return [functools.partial(draw, result, name) for draw in pair]
 
 
-def _parts(result: Result, name: str, *parts: str) -> list[np.ndarray]:
+def _parts(result: Run, name: str, *parts: str) -> list[np.ndarray]:
     """Each (t, entry), with NaN for what is not finite."""
     arrays = (getattr(result.observables[name], part).reshape(len(result.t), -1) for part in parts)
     return [np.where(np.isfinite(array), array, np.nan) for array in arrays]
@@ -62,18 +62,18 @@ def _curves(axes: Axes, x: np.ndarray, parts: list[np.ndarray]) -> None:
     return legend_above(axes, 3 if several else 1)
 
 
-def _over_time(result: Result, name: str, axes: Axes) -> None:
+def _over_time(result: Run, name: str, axes: Axes) -> None:
     axes.set(title=literal(name), xlabel="t")
     _curves(axes, result.t, _parts(result, name, *_CURVE_PARTS))
 
 
-def _profile(result: Result, name: str, axes: Axes) -> None:
+def _profile(result: Run, name: str, axes: Axes) -> None:
     axes.set(title=f"{literal(name, 28)} at t = {result.t[-1]:.4g}", xlabel="entry")
     last = [part[-1:].T for part in _parts(result, name, *_CURVE_PARTS)]
     _curves(axes, np.arange(len(last[0])), last)
 
 
-def _map(result: Result, name: str, axes: Axes) -> None:
+def _map(result: Run, name: str, axes: Axes) -> None:
     (mean,) = _parts(result, name, "mean")
     rows, entries = map(thinned, mean.shape, MAP_CELLS)
     mean = mean[np.ix_(rows, entries)]
@@ -83,16 +83,18 @@ def _map(result: Result, name: str, axes: Axes) -> None:
     return colour_bar(axes, axes.pcolormesh(entries, result.t[rows], mean, **colours(finite)), finite)
 
 
-def _histogram(result: Result, name: str, axes: Axes) -> None:
+def _histogram(result: Run, name: str, axes: Axes) -> None:
     """At the last time at which the particles were kept."""
-    series, times = result.observables[name], result._rows.kept_times
+    series, times = result.observables[name], result.file.kept_times
     t = times[-1] if len(times) else result.t[-1]
-    row = result._rows.at(t)
+    row = result.file.row_at(t)
     axes.set(title=f"{literal(name, 28)} at t = {t:.4g}")
-    texts = [text.replace("+/-", "±") for text in phrases.observable_texts(series, result._particles, row)]
+    texts = [
+        text.replace("+/-", "±") for text in phrases.observable_texts(series, result.file.particles, row)
+    ]
     caption = texts[0].replace(", corrected", "\ncorrected") if len(texts) == 1 else ""
     caption = f"mean {caption}" if "±" in caption else caption
-    if not (len(times) and len(result._entries(name))):
+    if not (len(times) and len(result.file.entries(name))):
         return _words(axes, f"{caption}\n\nNo histogram, as no particle's value was kept.")
     values = np.atleast_2d(series.values(t, slice(_MAX_VALUES)))
     finite = values[np.isfinite(values)]

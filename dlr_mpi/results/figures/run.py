@@ -9,18 +9,16 @@ from dlr_mpi.results.figures.observables import observable_panels
 from dlr_mpi.results.figures.solution import check_place, solution_sections
 from dlr_mpi.results.figures.solver import solver_section
 from dlr_mpi.results.figures.style import Section, literal, page, title
-from dlr_mpi.results.reader import Result
+from dlr_mpi.results.result import Run
 from dlr_mpi.results.wanted import Wanted
 
 _MAX_FIELDS = 8
 _MAX_OBSERVABLES = 12
 
 
-def run_figure(
-    result: Result, at: Sequence[float] | None = None, only: Sequence[str] | None = None
-) -> Figure:
+def run_figure(result: Run, at: Sequence[float] | None = None, only: Sequence[str] | None = None) -> Figure:
     """Call it within `paper_style`."""
-    result._rows.at(None)  # refuses a file with no complete row
+    result.file.row_at(None)  # refuses a file with no complete row
     everywhere = {field.name: field for field in fields_of(result)}
     wanted = Wanted(only, [*everywhere, *result.observables])
     fields, names = [everywhere[name] for name in wanted.among(everywhere)], wanted.among(result.observables)
@@ -31,10 +29,15 @@ def run_figure(
         sections.append(Section("Observables", panels))
     sections.append(solver_section(result))
 
-    solver = result._job.get("solver", {})
-    rank = "adaptive rank" if isinstance(solver.get("rank"), dict) else f"rank {result._modes}"
-    facts = [f"d = {result._dim:,}", f"M = {result._particles:,}", rank, literal(str(solver.get("scheme")))]
+    solver = result.file.job.get("solver", {})
+    rank = "adaptive rank" if isinstance(solver.get("rank"), dict) else f"rank {result.file.modes}"
+    facts = [
+        f"d = {result.file.dim:,}",
+        f"M = {result.file.particles:,}",
+        rank,
+        literal(str(solver.get("scheme"))),
+    ]
     counts = (("fields", len(fields), _MAX_FIELDS), ("observables", len(names), _MAX_OBSERVABLES))
     if cut := [f"{most} of {count} {kind}" for kind, count, most in counts if count > most]:
         facts.append(f"the first {' and '.join(cut)} (--only picks others)")
-    return page(sections, title(result, facts))
+    return page(sections, title(result.file, facts))

@@ -12,7 +12,7 @@ from dlr_mpi.common import checks
 from dlr_mpi.results.fields import Field
 from dlr_mpi.results.figures.maps import MAP_CELLS, Plane, colour_bar, colours
 from dlr_mpi.results.figures.style import Panel, Section, band, legend_above, literal, marker, thinned
-from dlr_mpi.results.reader import Result
+from dlr_mpi.results.result import Run
 
 _FEW = 6  # components that can share a panel as curves over time
 _CURVE_TIMES, _MAP_TIMES = 5, 3
@@ -47,7 +47,7 @@ def _holds(field: Field, place: np.ndarray) -> bool:
     return len(place) == len(low) and bool(((low - cell <= place) & (place <= high + cell)).all())
 
 
-def solution_sections(result: Result, fields: Sequence[Field], place: np.ndarray | None) -> list[Section]:
+def solution_sections(result: Run, fields: Sequence[Field], place: np.ndarray | None) -> list[Section]:
     """A section for each field, and one for all those of only a few components."""
     sections: list[Section] = []
     small: list[Panel] = []
@@ -64,20 +64,20 @@ def solution_sections(result: Result, fields: Sequence[Field], place: np.ndarray
 class _View:
     """One field, and the point of it whose paths are shown: by default, that of the largest final variance."""
 
-    def __init__(self, result: Result, field: Field, place: np.ndarray | None) -> None:
+    def __init__(self, result: Run, field: Field, place: np.ndarray | None) -> None:
         self._result, self._field = result, field
         self._mean, self._variance = result.mean[:, field.components], result.variance[:, field.components]
         self._name = "X" if field.name is None else literal(field.name, 24)
         self._heading = "The solution" if field.name is None else f"Field {literal(field.name)}"
         rows = thinned(len(result.t), _CURVE_TIMES)
-        if (np.abs(self._mean[rows]) <= _NOISE * np.sqrt(self._variance[rows] / result._particles)).all():
+        if (np.abs(self._mean[rows]) <= _NOISE * np.sqrt(self._variance[rows] / result.file.particles)).all():
             self._heading += " (its mean is zero, to within the sampling noise)"
         self.axes = np.flatnonzero(np.ptp(field.positions, axis=0)).tolist()  # those along which it extends
         if place is not None and _holds(field, place):
             self._point = int(np.square(field.positions - place).sum(axis=1).argmin())
         else:
             self._point = int(self._variance[-1].argmax())
-        self.paths: list[Panel] = [self._paths] if result._paths else []
+        self.paths: list[Panel] = [self._paths] if result.file.paths else []
 
     def bands(self, axes: Axes) -> None:
         for point, (mean, variance) in enumerate(zip(self._mean.T, self._variance.T, strict=True)):
@@ -153,7 +153,7 @@ class _View:
         """The first particle."""
         row %= len(self._mean)
         return (
-            self._result._dataset("paths")[row, :, 0]
+            self._result.file.dataset("paths")[row, :, 0]
             @ self._result.U[row][:, self._field.components.start + points]
         )
 

@@ -11,19 +11,19 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from dlr_mpi.results import phrases, series
 from dlr_mpi.results.figures.style import COLOURS, GREY, Panel, Section, legend_above, literal, marker, say
-from dlr_mpi.results.reader import Result
+from dlr_mpi.results.result import Result, Run
 from dlr_mpi.storage.run_file import FIELD_ERRORS
 
 # The shares of the spread at which a run warns.
 _LARGE_ERROR, _LARGE_STEP_ERROR = 0.05, 0.1
 
 
-def solver_section(result: Result) -> Section:
+def solver_section(result: Run) -> Section:
     """The two errors, of each field if the model has any, then the modes and the warnings."""
-    rank, spread = result._job.get("solver", {}).get("rank"), _spread(result, slice(None))
+    rank, spread = result.file.job.get("solver", {}).get("rank"), _spread(result, slice(None))
     spreads = {name: _spread(result, part) for name, part in result.fields.items()}
     errors, step_errors = (
-        {name: (error, spreads[name]) for name, error in result._by_field(kind).items()}
+        {name: (error, spreads[name]) for name, error in result.file.by_field(kind).items()}
         for kind in FIELD_ERRORS
     )
     limit: tuple[str, Any] = (f"warning level, {_LARGE_ERROR:.0%}", _LARGE_ERROR)
@@ -41,7 +41,7 @@ def solver_section(result: Result) -> Section:
         panels.append(functools.partial(_rank, result))
     warnings = [f"Warning: i{warning[1:]}" for warning in series.warnings(result)]
     if result.status == "failed":
-        warnings.append(f"The run failed: {literal(' '.join(result._message.split()), 150)}")
+        warnings.append(f"The run failed: {literal(' '.join(result.file.message.split()), 150)}")
     sound = not warnings and not np.isnan(result.error[-1])
     return Section("How far to trust it" + ": the run gave no warning" * sound, panels, warnings)
 
@@ -56,7 +56,7 @@ def draw_eigenvalues(result: Result, axes: Axes) -> None:
     return None
 
 
-def _spread(result: Result, components: slice) -> np.ndarray:
+def _spread(result: Run, components: slice) -> np.ndarray:
     """NaN where it has overflowed, or is no more than the rounding of the mean."""
     spread, mean = series.spread(result, components), result.mean[:, components]
     rounding = 1e-13 * np.sqrt(np.einsum("ij,ij->i", mean, mean))
@@ -64,7 +64,7 @@ def _spread(result: Result, components: slice) -> np.ndarray:
 
 
 def _errors(
-    result: Result,
+    result: Run,
     title: str,
     errors: Mapping[str, tuple[np.ndarray, np.ndarray]],
     limit: tuple[str, Any],
@@ -101,10 +101,10 @@ def _errors(
     return legend_above(axes, 2 if len(worst) < 4 else 3)
 
 
-def _rank(result: Result, axes: Axes) -> None:
+def _rank(result: Run, axes: Axes) -> None:
     axes.step(result.t, result.rank, where="post", marker=marker(result.t), zorder=3)
-    if result._modes <= 2 * result.rank.max():
-        axes.axhline(result._modes, color=GREY, ls="--", label="maximum")
+    if result.file.modes <= 2 * result.rank.max():
+        axes.axhline(result.file.modes, color=GREY, ls="--", label="maximum")
         axes.legend(loc="lower right")
     axes.set(title="modes in use", xlabel="t", ylabel="rank", ylim=(0, 1.05 * axes.get_ylim()[1]))
     axes.yaxis.set_major_locator(MaxNLocator(6, integer=True))

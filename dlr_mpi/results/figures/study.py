@@ -11,6 +11,7 @@ from dlr_mpi.errors import InputError
 from dlr_mpi.results import slopes
 from dlr_mpi.results.figures.style import COLOURS, GREY, literal, say, sheet, title
 from dlr_mpi.results.reader import StudyResult
+from dlr_mpi.results.stored import StoredFile
 from dlr_mpi.results.table import Convergence, convergence, slope_text
 
 _GUIDES = {
@@ -23,10 +24,10 @@ _MARKERS = "os^Dv"
 _DASHES = ("-", "--", "-.")
 
 
-def study_figure(study: StudyResult) -> Figure:
+def study_figure(file: StoredFile, study: StudyResult) -> Figure:
     """Both errors against the value, and the error over time. Call it within `paper_style`."""
     if (study.state == "pending").all():
-        raise InputError(f"{study._path} has no finished run yet; plot it once its job has got that far")
+        raise InputError(f"{file.path} has no finished run yet; plot it once its job has got that far")
     kinds = convergence(study)
     everyone = dict(enumerate(study.variants))
     titles = {"sup": "largest error over time", "final": f"error at t = {study.t[-1]:g}"}
@@ -42,13 +43,13 @@ def study_figure(study: StudyResult) -> Figure:
     figure.legend(
         handles, labels, loc="outside lower center", ncols=columns, title=heading, title_fontsize="small"
     )
-    reference = study._job["study"]["reference"]
+    reference = file.job["study"]["reference"]
     against = "full order" if reference.get("full") else f"{reference['particles']:,} particles"
     facts = [
         f"against {against}",
         f"root mean square of {(study.state != 'pending').all(axis=(0, 1)).sum()} runs",
     ]
-    figure.suptitle(title(study, facts))
+    figure.suptitle(title(file, facts))
     return figure
 
 

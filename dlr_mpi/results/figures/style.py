@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from dlr_mpi.results.result_file import ResultFile
+from dlr_mpi.results.stored import StoredFile
 from dlr_mpi.results.table import printable
 
 Panel = Callable[[Axes], Any]
@@ -133,8 +133,8 @@ def say(axes: Axes, text: str) -> None:
     axes.set_yticks([])
 
 
-def title(result: ResultFile, facts: Sequence[str]) -> str:
+def title(file: StoredFile, facts: Sequence[str]) -> str:
     """The file's name, the model's if the job has one, some facts, and the status unless that is finished."""
-    name = result._job.get("model", {}).get("name")
-    text = f"{literal(result._path.name, 60)}: " + ", ".join([literal(str(name)), *facts] if name else facts)
-    return text if result.status == "finished" else f"{text} ({literal(result.status)})"
+    name = file.job.get("model", {}).get("name")
+    text = f"{literal(file.path.name, 60)}: " + ", ".join([literal(str(name)), *facts] if name else facts)
+    return text if file.status == "finished" else f"{text} ({literal(file.status)})"

@@ -1,4 +1,4 @@
-"""What the results of runs and of studies have in common: an open file, read within the machine's memory."""
+"""An open file of any kind, read within the machine's memory, and the part of it that users see."""
 
 import contextlib
 import json
@@ -27,60 +27,47 @@ def check_fits(what: str, numbers: float, way_out: str) -> None:
         )
 
 
-class ResultFile:
-    """A file of ours, open for reading. `dlr_mpi.open` makes it."""
+class StoredFile:
+    """A file of ours, open for reading. It serves the package; users get a `ResultFile`, which wraps it."""
 
     def __init__(self, path: Path, file: h5py.File, stream: BinaryIO) -> None:
         """`stream` is the same file, opened plainly: by now its name may have passed to another."""
-        self._path, self._file, self._stream = path, file, stream
-        self._held = contextlib.ExitStack()
+        self.path, self._file, self.attrs = path, file, file.attrs
+        self._stream = stream
+        self.held = contextlib.ExitStack()  # closes both
+        self.kind = str(file.attrs["kind"])
         # The status is read before any data, so that "finished" vouches for all that is read after it.
-        self._status = self._text("status")
-        self._message = self._text("message")
-        self._heartbeat = float(self._dataset("heartbeat")[()])
-        self._job = dict(json.loads(file.attrs["job"]))
-        self._versions = json.loads(file.attrs.get("versions", "{}"))
+        self.status = self._text("status")
+        self.message = self._text("message")
+        self.heartbeat = float(self.dataset("heartbeat")[()])
+        self.job = dict(json.loads(file.attrs["job"]))
+        self.versions = json.loads(file.attrs.get("versions", "{}"))
 
-    @property
-    def status(self) -> str:
-        """``"running"``, ``"finished"``, ``"stopped"`` or ``"failed"``. A killed job still says running."""
-        return self._status
-
-    def close(self) -> None:
-        """Close the file. Arrays that were read stay valid."""
-        self._held.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
-
-    def _holds(self, name: str) -> bool:
+    def holds(self, name: str) -> bool:
         if not self._file:
-            raise InputError(f"{self._path} is closed; read what you need inside the `with` block")
+            raise InputError(f"{self.path} is closed; read what you need inside the `with` block")
         return name in self._file
 
-    def _dataset(self, name: str) -> h5py.Dataset:
-        dataset = self._file.get(name) if self._holds(name) else None
+    def dataset(self, name: str) -> h5py.Dataset:
+        dataset = self._file.get(name) if self.holds(name) else None
         if not isinstance(dataset, h5py.Dataset) or dataset.external or dataset.is_virtual:
-            raise InputError(f"{self._path} is damaged: it does not hold {name}; restore it from a copy")
+            raise InputError(f"{self.path} is damaged: it does not hold {name}; restore it from a copy")
         return dataset
 
-    def _check_shapes(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+    def check_shapes(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
         for name, shape in shapes.items():
-            if self._dataset(name).shape != shape:
+            if self.dataset(name).shape != shape:
                 raise InputError(
-                    f"{self._path} is damaged: {name} has the shape {self._dataset(name).shape}, "
+                    f"{self.path} is damaged: {name} has the shape {self.dataset(name).shape}, "
                     f"not {shape}; restore it from a copy"
                 )
 
     def _text(self, name: str) -> str:
-        return bytes(self._dataset(name)[()]).decode(errors="replace")
+        return bytes(self.dataset(name)[()]).decode(errors="replace")
 
-    def _read(self, name: str, rows: int | None = None) -> np.ndarray:
+    def read(self, name: str, rows: int | None = None) -> np.ndarray:
         """A dataset, or its first `rows`. A large one is mapped, and cannot be written to."""
-        dataset = self._dataset(name)
+        dataset = self.dataset(name)
         shape = (len(dataset) if rows is None else rows, *dataset.shape[1:])
         offset = dataset.id.get_offset()
         if math.prod(shape) * 8 > MAPPED_BYTES and offset is not None and dataset.dtype.kind == "f":
@@ -88,6 +75,28 @@ class ResultFile:
                 return np.asarray(np.memmap(self._stream, dataset.dtype, "r", offset, shape))
         check_fits(name, math.prod(shape), "read it in pieces with h5py")
         return dataset[:rows]
+
+
+class ResultFile:
+    """What every kind of result shows of its file. `dlr_mpi.open` makes it."""
+
+    def __init__(self, file: StoredFile) -> None:
+        self._file = file
+
+    @property
+    def status(self) -> str:
+        """``"running"``, ``"finished"``, ``"stopped"`` or ``"failed"``. A killed job still says running."""
+        return self._file.status
+
+    def close(self) -> None:
+        """Close the file. Arrays that were read stay valid."""
+        self._file.held.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
 
 def xarray() -> Any:
