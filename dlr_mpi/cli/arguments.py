@@ -29,14 +29,7 @@ def parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=description, allow_abbrev=False)
 
     run = _takes_job(command("run", "run a job"))
-    estimate = _takes_job(command("estimate", "find a mean or a probability to a tolerance"))
-    for stoppable in (run, estimate):
-        stoppable.add_argument(
-            "--stop-after",
-            type=_minutes,
-            metavar="MINUTES",
-            help="then write a checkpoint and end with status 75",
-        )
+    _takes_job(command("estimate", "find a mean or a probability to a tolerance"))
     run.add_argument(
         "--dry-run", action="store_true", help="only check the job, and estimate memory, file size and time"
     )
@@ -88,6 +81,12 @@ def _takes_job(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
     )
     add("--resume", action="store_true", help="go on where this job stopped; safe to pass always")
     add("--overwrite", action="store_true", help="replace the result file if it exists")
+    add(
+        "--stop-after",
+        type=_minutes,
+        metavar="MINUTES",
+        help="then write a checkpoint and end with status 75",
+    )
     return command
 
 

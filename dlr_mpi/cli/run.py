@@ -37,7 +37,9 @@ def run(
 
         from dlr_mpi.run.batch import Batch  # after the quick checks, since it brings in Numba
 
-        batch = Batch(model.sde, solver, saving, resume=resume, model=model.table, source=model.source)
+        progress = Progress()
+        options = {"resume": resume, "stop_after": stop_after, "progress": progress, "log_stop": False}
+        batch = Batch(model.sde, solver, saving, model=model.table, source=model.source, **options)
         if batch.plan.finished:
             log.info("%s is finished already, so there is nothing to do.", batch.plan.file)
             return
@@ -48,8 +50,8 @@ def run(
                 print(announcement, batch.explain(), _estimate(batch.plan, estimate), sep="\n")
             return
         log.info("%s", announcement)
-        with Progress() as progress:
-            summary = batch.run(stop_after=stop_after, progress=progress)
+        with progress:
+            summary = batch.run()
     log.info("%s", _summary(summary, batch.plan.settings.particles))
 
 

@@ -14,7 +14,14 @@ log = logging.getLogger("dlr_mpi")
 _OUTPUT_KEYS = ("file", "overwrite", "checkpoint_minutes")
 
 
-def study(job_file: str, output: str | None, changes: list[str], resume: bool, overwrite: bool) -> None:
+def study(
+    job_file: str,
+    output: str | None,
+    changes: list[str],
+    resume: bool,
+    overwrite: bool,
+    stop_after: float | None,
+) -> None:
     """Collective."""
     team = Team.of()
     guard_script(team)
@@ -34,10 +41,12 @@ def study(job_file: str, output: str | None, changes: list[str], resume: bool, o
                 saving.file,
                 resume=resume,
                 overwrite=saving.overwrite,
-                job=model.table,
+                stop_after=stop_after,
+                model=model.table,
                 source=model.source,
                 checkpoint_minutes=saving.checkpoint_minutes,
                 progress=progress,
+                log_stop=False,
             )
     report = team.on_root(lambda: table(saving.file))
     if team.is_root:

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from dlr_mpi.common import checks
 from dlr_mpi.equation.sde import SDE
 from dlr_mpi.equation.settings import SolverSettings
+from dlr_mpi.run.driver import Driver
 from dlr_mpi.run.engine import Engine
 from dlr_mpi.run.explain import explain
-from dlr_mpi.run.loop import Progress, Runner
-from dlr_mpi.run.output import Output
+from dlr_mpi.run.loop import Runner
+from dlr_mpi.run.output import Output, options_for
 from dlr_mpi.run.recorder import Recorder
 from dlr_mpi.run.resources import memory_needed
 from dlr_mpi.run.setup import Setup
@@ -76,21 +76,13 @@ class Summary:
 class Batch:
     """A run with an output. Making one does every quick check and changes no file. All is collective."""
 
-    def __init__(
-        self,
-        sde: SDE,
-        solver: Mapping[str, Any],
-        output: Output,
-        *,
-        resume: bool = False,
-        model: Mapping[str, Any] | None = None,
-        source: str | None = None,
-    ) -> None:
-        """`solver` holds the arguments of `Simulation`; `model` and `source` are recorded in the file."""
+    def __init__(self, sde: SDE, solver: Mapping[str, Any], output: Output, **options: Any) -> None:
+        """`solver` holds the arguments of `Simulation`, and `options` those of the driver's `Options`."""
         self._trial: Engine | None = None
-        self._made = time.monotonic()
+        how = options_for(output, **options)  # The time limit counts from here.
         self._setup = setup = Setup(sde, solver)
-        self._recorder = recorder = Recorder(setup, output, resume, model=model, source=source)
+        self._driver = Driver(setup.team, "run", how)
+        self._recorder = recorder = Recorder(setup, output, self._driver)
         settings, plan = setup.settings, recorder.plan
         self.plan = Plan(
             settings=settings,
@@ -128,30 +120,20 @@ class Batch:
         """As `Simulation.explain`. Not collective."""
         return explain(self._setup.problem(), self._trial)
 
-    def run(self, stop_after: float | None = None, progress: Progress | None = None) -> Summary:
-        """Step to the end, or until `stop_after` minutes after this batch was made; but one step at least."""
-        minutes = math.inf if stop_after is None else checks.number("--stop-after", stop_after, least=0)
+    def run(self) -> Summary:
+        """Step to the end or to the time limit, but take one step at least."""
         runner = Runner(self._setup)
-        began: list[tuple[int, float]] = []
-
-        def report(done: int, steps: int, t: float) -> None:
-            if not began:
-                began.append((done, time.monotonic()))
-            if progress:
-                progress(done, steps, t)
-
-        for _ in runner.steps(self._recorder, self._made + 60 * minutes, report):
+        for _ in runner.steps(self._driver, self._recorder):
             pass
         if end := runner.finished:
             return Summary(self.plan.file, end.t, 0, 0.0, end.rank, end.error)
-        first, seconds = runner.team.on_root(lambda: (began[0][0], time.monotonic() - began[0][1]))
         engine, row = runner.engine(), runner.last_row
         assert row
         return Summary(
             file=self.plan.file,
             t=engine.t,
-            steps=engine.steps_done - first,
-            seconds=seconds,
+            steps=engine.steps_done - (self._recorder.plan.checkpoint_step or 0),
+            seconds=runner.team.broadcast(time.monotonic() - runner.began),
             rank=engine.rank,
             error=row.error,
             spread=row.spread,

@@ -16,6 +16,7 @@ from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.run import identity
+from dlr_mpi.run.driver import Driver
 from dlr_mpi.run.output import Output, schedule
 from dlr_mpi.run.setup import Setup
 from dlr_mpi.storage.checkpoint import Checkpoint
@@ -24,8 +25,6 @@ from dlr_mpi.storage.layout import Layout, opened
 from dlr_mpi.storage.lock import refuse_if_locked
 from dlr_mpi.storage.raw import Place
 from dlr_mpi.storage.run_file import NO_CHECKPOINT, OBSERVED, PARAMETERS, PARTICLES, Contents, Earlier
-
-_START_OVER = "to start over, run with --overwrite (overwrite=True) and without --resume"
 
 
 @dataclass(frozen=True)
@@ -45,21 +44,15 @@ class OutputPlan:
 class Destination:
     """A run's output, and what is there already. It is for the root alone, and changes nothing on disk."""
 
-    def __init__(
-        self,
-        setup: Setup,
-        output: Output,
-        resume: bool,
-        model: Mapping[str, Any] | None = None,
-        source: str | None = None,
-    ) -> None:
-        self._setup, self._output, self._resume, self._source = setup, output, resume, source
-        self.path = writable_path(output.file)
+    def __init__(self, setup: Setup, output: Output, driver: Driver) -> None:
+        assert driver.path
+        self._setup, self._output, self._driver = setup, output, driver
+        self.path, self._source = driver.path, driver.options.source
         if setup.start and setup.start.path == self.path:
             raise InputError(f"output.file and solver.start are both {self.path}; write to another file")
         self.checkpoint = Checkpoint(self.path)
         job = {
-            "model": {**(model or {}), "dim": setup.sde.dim},
+            "model": {**(driver.options.model or {}), "dim": setup.sde.dim},
             "solver": setup.solver_table(),
             "output": dataclasses.asdict(output),
         }
@@ -74,15 +67,9 @@ class Destination:
 
     def plan(self, steps_done: int) -> OutputPlan:
         """Look at the disk, for a simulation that has taken `steps_done` steps."""
-        exists = os.path.exists(self.path)
-        if exists and self._resume:
+        if self._driver.resumes():
             return self._plan_resume()
-        if exists and not self._output.overwrite:
-            raise InputError(
-                f"output.file {self.path} exists; go on with it by --resume (resume=True), replace it by "
-                "--overwrite (overwrite=True), or choose another name"
-            )
-        if exists and steps_done == self._setup.settings.grid.steps:
+        if os.path.exists(self.path) and steps_done == self._setup.settings.grid.steps:
             raise InputError(
                 f"the simulation has reached its end, so {self.path} would be replaced by its last row alone; "
                 "make a new Simulation to run it again"
@@ -101,13 +88,11 @@ class Destination:
     def _plan_resume(self) -> OutputPlan:
         first_look = self.earlier is None
         self.earlier = earlier = Earlier.read(self.path)
-        if changes := self._changes(earlier.job, earlier.probe) or self._changed_rows(earlier):
-            longer = any(change.startswith("solver.t_end") for change in changes)
-            further = " (solver.start goes on from where this one ends)" * longer
-            raise InputError(
-                f"cannot resume {self.path}: {'; '.join(changes)}. Undo that, or write to another file{further}; "
-                f"{_START_OVER}"
-            )
+        changes = self._changes(earlier.job, earlier.probe) or self._changed_rows(earlier)
+        longer = any(change.startswith("solver.t_end") for change in changes)
+        identity.refuse_changes(
+            self.path, changes, " (solver.start goes on from where this one ends)" * longer
+        )
         if first_look:
             identity.warn_if_edited(earlier.source, self._source, self.path)
         return self._plan_with(
@@ -157,7 +142,7 @@ class Destination:
                 return None
             t = self._setup.settings.grid.time(earlier.checkpoint_step)
             raise InputError(
-                f"cannot resume {self.path} from its checkpoint at t = {t:g}: {error}; or, {_START_OVER}"
+                f"cannot resume {self.path} from its checkpoint at t = {t:g}: {error}; or, {identity.START_OVER}"
             ) from None
 
     def _contents(self, first: int) -> Contents:

@@ -1,8 +1,10 @@
-"""Telling whether a run is the same as the one that wrote a file."""
+"""Telling whether a job is the same as the one that wrote a file."""
 
 import contextlib
+import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,15 @@ from dlr_mpi.equation import terms
 from dlr_mpi.equation.sde import SDE, Equation
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
+from dlr_mpi.parallel.team import Team
 from dlr_mpi.preflight.fingerprint import TOLERANCE, alike, fingerprint, first_fingerprint
 from dlr_mpi.preflight.probe import Probe
+from dlr_mpi.storage.layout import opened
 
 log = logging.getLogger("dlr_mpi")
 
+START_OVER = "to start over, run with --overwrite (overwrite=True) and without --resume"
+_LISTED = 6  # A message with more changes than this would hide its advice.
 _BY_SIZE = "values"  # the key of the fingerprint; a file of version 0.1.0 lacks it
 _STEPPING = "'s implicit or points"
 # Keys that a file may lack, with the value that it then stands for.
@@ -93,6 +99,48 @@ def changes(
             )
             found.append(f"the model's {part.removesuffix(_STEPPING)} {what}")
     return found
+
+
+def check_agreement(team: Team, tables: Mapping[str, Mapping[str, Any]]) -> None:
+    """Refuse a job whose settings differ between the processes. Collective."""
+    first = team.broadcast(tables)
+    with team.together():
+        if found := changes(first, tables, {}, {}):
+            raise InputError(
+                f"process {team.index} has other settings than process 0 ({'; '.join(found)}). They share one "
+                "job, so give all the same; for separate jobs, give each its own comm"
+            )
+
+
+def check_same(
+    path: Path,
+    kind: str,
+    job: Mapping[str, Any],
+    probe: Mapping[str, Any],
+    source: str | None,
+    compared: Callable[[dict[str, Any]], Mapping[str, Any]] = dict,
+) -> bool:
+    """Refuse a file of this `kind` that another job wrote, and return whether the job is finished.
+
+    `compared` turns a job's tables, old or new, into those that must agree.
+    """
+    with opened(path, kind) as file:
+        old_job, old_probe = json.loads(file.attrs["job"]), json.loads(file["restart"].attrs["probe"])
+        finished, old_source = file["status"][()] == b"finished", file.attrs.get("model_source")
+    new_job = json.loads(json.dumps(job, default=str))
+    refuse_changes(path, changes(compared(old_job), compared(new_job), old_probe, probe))
+    warn_if_edited(old_source, source, path)
+    return bool(finished)
+
+
+def refuse_changes(path: Path, found: Sequence[str], advice: str = "") -> None:
+    """Refuse to resume `path` if any changes were `found`."""
+    if found:
+        rest = f"; and {len(found) - _LISTED} more" if len(found) > _LISTED else ""
+        raise InputError(
+            f"cannot resume {path}: {'; '.join(found[:_LISTED])}{rest}. "
+            f"Undo that, or write to another file{advice}; {START_OVER}"
+        )
 
 
 def warn_if_edited(old_source: str | None, new_source: str | None, path: object) -> None:

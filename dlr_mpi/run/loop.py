@@ -1,25 +1,21 @@
-"""The loop over steps, and every way out of it."""
+"""A run's loop over its steps."""
 
-import contextlib
 import logging
-import math
 import sys
-from collections.abc import Callable, Generator
+import time
+from collections.abc import Generator
 
 from dlr_mpi.diagnostics.statistics import Statistics
 from dlr_mpi.errors import InputError, RunError, Stopped
-from dlr_mpi.parallel.team import describe
-from dlr_mpi.run import failing, signals
+from dlr_mpi.run import failing
+from dlr_mpi.run.driver import DISK_FAILED, Driver
 from dlr_mpi.run.engine import Engine
 from dlr_mpi.run.explain import slow_functions
 from dlr_mpi.run.finished import Finished
-from dlr_mpi.run.polling import DISK_FAILED, SIGNALLED, STOP, Poller
 from dlr_mpi.run.recorder import Recorder
 from dlr_mpi.run.setup import Setup
 
 log = logging.getLogger("dlr_mpi")
-
-Progress = Callable[[int, int, float], None]
 
 
 class Runner:
@@ -31,6 +27,7 @@ class Runner:
         self.finished: Finished | None = None
         self._warned = setup.warned
         self.last_row: Statistics | None = None
+        self.began = 0.0  # the clock at the loop's first step
         self._engine: Engine | None = None
         self._failure: str | None = None
 
@@ -78,17 +75,12 @@ class Runner:
         return statistics
 
     def steps(
-        self,
-        recorder: Recorder | None,
-        deadline: float = math.inf,
-        progress: Progress | None = None,
-        barrier: failing.TimedBarrier | None = None,
+        self, driver: Driver, recorder: Recorder | None, barrier: failing.TimedBarrier | None = None
     ) -> Generator[float, None, None]:
         """Yield the time after each step. A loop that may be left early needs a `barrier`."""
         failing.on_script_failure(None)
-        with signals.catching(), contextlib.ExitStack() as cleanup:
+        with driver:
             if recorder:
-                cleanup.callback(recorder.release)
                 self._prepare(recorder)
             if self.finished or (recorder and recorder.plan.finished):
                 return
@@ -97,42 +89,36 @@ class Runner:
                 if recorder:
                     recorder.begin()
                     failing.on_script_failure(recorder.failure_marker())
-                yield from self._advance(recorder, deadline, progress)
+                yield from self._advance(driver, recorder)
             except GeneratorExit:
-                self._leave(recorder, barrier)
+                self._leave(driver, recorder, barrier)
                 raise
-            except BaseException as error:
-                self._end_early(recorder, error)
+            except (InputError, RunError, Stopped):  # The driver records these.
+                failing.on_script_failure(None)
                 raise
 
-    def _advance(
-        self, recorder: Recorder | None, deadline: float, progress: Progress | None
-    ) -> Generator[float, None, None]:
+    def _advance(self, driver: Driver, recorder: Recorder | None) -> Generator[float, None, None]:
         engine, last = self.engine(), self.setup.settings.grid.steps
-
-        def report() -> None:
-            if progress and self.team.is_root:
-                progress(engine.steps_done, last, engine.t)
-
-        poller = Poller(self.team.is_root, recorder, deadline, report)
+        checkpoint = (lambda: recorder.save_checkpoint(engine)) if recorder else None
         next_row = recorder.next_step if recorder else last
         if engine.steps_done == next_row:
             next_row = self._save(recorder)
+        self.began = time.monotonic()
         while engine.steps_done < last:
-            votes = self.step(poller.votes())
+            votes = self.step(driver.votes(engine.steps_done, last, engine.t))
             if votes & DISK_FAILED:
-                self.team.raise_first(poller.error)
+                driver.checkpoint_if_asked(votes, None)  # This raises the error before a row is written.
             if engine.steps_done == next_row:
                 next_row = self._save(recorder)
             if engine.steps_done == last:
-                report()
+                driver.report(last, last, engine.t)
                 votes = 0
-            elif votes and recorder:
-                recorder.save_checkpoint(engine)
-                poller.checkpointed()
+            driver.checkpoint_if_asked(votes, checkpoint)
             yield engine.t
-            if votes & STOP:
-                raise Stopped(self._why_stopped(votes, recorder))
+            if votes:
+                driver.stop_if_asked(
+                    votes, f"at t = {engine.t:g}, after {engine.steps_done:,} of {last:,} steps"
+                )
 
     def _save(self, recorder: Recorder | None) -> int:
         """Save a row, and return the step of the next. A run with no file still gets its warnings."""
@@ -165,7 +151,7 @@ class Runner:
             if self._failure or recorder.regridded or self.steps_done > plan.steps[0]:
                 self._engine = self._failure = None
 
-    def _leave(self, recorder: Recorder | None, barrier: failing.TimedBarrier | None) -> None:
+    def _leave(self, driver: Driver, recorder: Recorder | None, barrier: failing.TimedBarrier | None) -> None:
         """The user left the loop, maybe on this process alone: no collective is safe until all have come."""
         if self.steps_done == self.setup.settings.grid.steps:
             return
@@ -176,35 +162,12 @@ class Runner:
             if together:
                 recorder.save_checkpoint(self.engine())
         except RunError as error:  # Python would drop it: nothing can be raised from a loop that was left
-            recorder.leave("failed", str(error))
+            driver.leave("failed", str(error))
             if self.team.is_root:
                 log.warning("No checkpoint was written on leaving steps(): %s", error)
-        recorder.leave("stopped", f"the loop over steps() was left at t = {self.engine().t:g}")
+        driver.leave("stopped", f"the loop over steps() was left at t = {self.engine().t:g}")
         if together:
             self.team.barrier()
-
-    def _end_early(self, recorder: Recorder | None, error: BaseException) -> None:
-        ours = isinstance(error, InputError | RunError | Stopped)
-        if recorder:
-            status = "stopped" if isinstance(error, Stopped | KeyboardInterrupt) else "failed"
-            recorder.leave(status, str(error) if ours else describe(error))
-        if ours:  # all raise these, and a launcher may end the root as soon as another process exits
-            failing.on_script_failure(None)
-            self.team.barrier()
-        if isinstance(error, Stopped):
-            signals.clear()
-
-    def _why_stopped(self, votes: int, recorder: Recorder | None) -> str:
-        cause = "at the time limit"
-        if votes & SIGNALLED:
-            cause = f"by {self.team.fold(signals.received(), lambda a, b: a or b) or 'a signal'}"
-        engine, grid = self.engine(), self.setup.settings.grid
-        message = f"stopped {cause} at t = {engine.t:g}, after {engine.steps_done:,} of {grid.steps:,} steps"
-        return (
-            f"{message}; a checkpoint is written, so go on with --resume (resume=True)"
-            if recorder
-            else message
-        )
 
     def _say(self, message: str, *values: object) -> None:
         if self.team.is_root:

@@ -12,6 +12,7 @@ from dlr_mpi.common import checks
 from dlr_mpi.common.times import time
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
+from dlr_mpi.run.driver import CHECKPOINT_MINUTES, Options
 
 MAX_ROWS = 10_000_000
 _DEFAULT_ROWS = 100
@@ -47,7 +48,7 @@ class Output:
     at: Sequence[float] | None = None
     keep: str | Sequence[float] = "final"
     paths: int = 8
-    checkpoint_minutes: float = 10
+    checkpoint_minutes: float = CHECKPOINT_MINUTES
     overwrite: bool = False
 
     def __post_init__(self) -> None:
@@ -69,6 +70,13 @@ class Output:
             checked["checkpoint_minutes"] = checks.number("output.checkpoint_minutes", minutes, above=0)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+
+def options_for(output: Output, **others: Any) -> Options:
+    """The driver's options for a job that is saved as `output` says."""
+    return Options(
+        output.file, overwrite=output.overwrite, checkpoint_minutes=output.checkpoint_minutes, **others
+    )
 
 
 def schedule(output: Output, settings: SolverSettings, first: int = 0) -> tuple[np.ndarray, np.ndarray]:

@@ -2,8 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,12 +10,12 @@ from dlr_mpi.common import checks
 from dlr_mpi.diagnostics.statistics import Statistics
 from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.run.destination import Destination, OutputPlan, settings_to_resume
+from dlr_mpi.run.driver import Driver
 from dlr_mpi.run.engine import Engine
 from dlr_mpi.run.output import Output
 from dlr_mpi.run.setup import Setup
 from dlr_mpi.storage.checkpoint import Checkpoint, Label, Snapshot
 from dlr_mpi.storage.disk import free_bytes
-from dlr_mpi.storage.lock import Lock
 from dlr_mpi.storage.raw import RawFile
 from dlr_mpi.storage.run_file import (
     CHECKPOINT_STEP,
@@ -37,38 +36,31 @@ _COUNTED = "regularised_steps_in_rows"
 class Recorder:
     """One run's result file and checkpoint. Methods are collective unless they say otherwise.
 
-    Making one checks the output and changes nothing. Then come `claim`, `restore` if there is a
-    checkpoint, `begin`, the rows, and `finish` or `leave`; and always `release`.
+    Making one checks the output and changes nothing. Within the driver's block there follow `claim`,
+    `restore` if there is a checkpoint, `begin`, the rows, and `finish`. It is the driver's `JobFile`.
     """
 
-    def __init__(
-        self,
-        setup: Setup,
-        output: Output,
-        resume: bool,
-        steps_done: int = 0,
-        model: Mapping[str, Any] | None = None,
-        source: str | None = None,
-    ) -> None:
+    def __init__(self, setup: Setup, output: Output, driver: Driver, steps_done: int = 0) -> None:
         self.output = output
-        self._setup, self._team = setup, setup.team
-        self._destination: Destination  # the root's alone, as are the lock and the file
-        self._lock: Lock | None = None
+        self._setup, self._team, self._driver = setup, setup.team, driver
+        self._destination: Destination  # Only the root has this and the file.
         self._file: RunFile | None = None
         self._row = 0
         self._counted = 0
         self._checkpointed: int | None = None
 
-        def look() -> tuple[Any, OutputPlan]:
-            self._destination = Destination(setup, output, resume, model, source)
-            return self._destination.path, self._destination.plan(steps_done)
+        def make_plan() -> OutputPlan:
+            self._destination = Destination(setup, output, driver)
+            return self._destination.plan(steps_done)
 
+        assert driver.path
+        self.path, resume = driver.path, driver.options.resume
         given = setup.settings
         stored = self._team.on_root(lambda: settings_to_resume(given, output)) if resume else None
         self.regridded = stored is not None  # if so, an engine that was made before is of no use
         setup.settings = stored or given
         try:
-            self.path, self.plan = self._team.on_root(look)
+            self.plan = self._team.on_root(make_plan)
         except InputError:
             setup.settings = given
             raise
@@ -87,16 +79,15 @@ class Recorder:
         return 8 * (settings.max_rank * (settings.particles + dim) + shadows * dim) + 20_000
 
     def claim(self, steps_done: int) -> None:
-        """Take the lock, and look again now that no other job can change the file."""
+        """Plan again, now that the driver holds the lock and no other job can change the file."""
 
-        def lock_and_look() -> OutputPlan:
-            self._lock = Lock(self.path)
+        def plan_again() -> OutputPlan:
             plan = self._destination.plan(steps_done)
             if plan.finished:  # a kill may have come between the last row and this
                 self._checkpoint.remove()
             return plan
 
-        self.plan = self._team.on_root(lock_and_look)
+        self.plan = self._team.on_root(plan_again)
 
     def restore(self) -> Snapshot:
         snapshot = self._checkpoint.read(self._team)
@@ -110,7 +101,7 @@ class Recorder:
         self._row = 0 if step is None else int(np.searchsorted(self.plan.steps, step, side="right"))
 
         def open_file() -> None:
-            destination = self._destination
+            destination, self._driver.file = self._destination, self
             if destination.earlier:
                 self._file = RunFile(RawFile(self.path, destination.earlier.places), self._row)
                 self._file.note_checkpoint(NO_CHECKPOINT if step is None else step)
@@ -173,21 +164,19 @@ class Recorder:
             file.raw.set_status("finished")
             file.raw.write(CHECKPOINT_STEP, NO_CHECKPOINT)
             self._checkpoint.remove()
-            self.release()
+            self._driver.release()
 
         self._on_file(close_file)
 
-    def leave(self, status: str, message: str) -> None:
-        """Record an early end, as far as the disk allows, and let go of the file. Not collective."""
+    def set_status(self, status: str, message: str = "") -> None:
+        """Record an early end, after as many of the waiting rows as the disk allows. Not collective."""
         if self._file:
             with contextlib.suppress(RunError):
                 self._file.flush()
-            with contextlib.suppress(RunError):
-                self._file.raw.set_status(status, message)
-        self.release()
+            self._file.raw.set_status(status, message)
 
     def failure_marker(self) -> Callable[[str], None]:
-        """A function with which any one process can mark the run failed, after `release` too."""
+        """A function with which any one process can mark the run failed, after `close` too."""
         path = self.path
         names = ("status", "message", "heartbeat")
         places = self._team.broadcast(self._file and {name: self._file.raw.places[name] for name in names})
@@ -199,13 +188,11 @@ class Recorder:
 
         return mark_failed
 
-    def release(self) -> None:
+    def close(self) -> None:
         """Not collective."""
         if self._file:
             self._file.raw.close()
-        if self._lock:
-            self._lock.release()
-        self._file = self._lock = None
+        self._file = None
 
     def _save_particles(self, engine: Engine) -> None:
         """What the next row holds of every particle."""

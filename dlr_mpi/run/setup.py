@@ -48,7 +48,7 @@ class Setup:
             else:
                 settings = checks.build("solver", arguments, SolverSettings)
             self.settings = settings.for_dim(sde.dim)
-        self._check_agreement()
+        identity.check_agreement(team, {"model": {"dim": sde.dim}, "solver": self.settings.as_dict()})
         check_memory(self.settings, sde.dim, team)
         self._probe = probe = check(sde, self.settings, team, self.increments, *self._kept())
         self.warned = probe.warned
@@ -102,17 +102,6 @@ class Setup:
         if parameters and parameters.available:  # a resume reads them again, and any one may have changed
             probe["table of parameters"] = _sketch(parameters, self.settings.particles)
         return probe
-
-    def _check_agreement(self) -> None:
-        mine = {"model": {"dim": self.sde.dim}, "solver": self.settings.as_dict()}
-        first = self.team.broadcast(mine)
-        with self.team.together():
-            if mine != first:
-                raise InputError(
-                    f"process {self.team.index} has other settings than process 0 "
-                    f"({'; '.join(identity.changes(first, mine, {}, {}))}). They share one ensemble, so give "
-                    "all the same; for separate runs, give each its own comm"
-                )
 
 
 def _check_parameters(start: Kept, own: Samples | None) -> None:

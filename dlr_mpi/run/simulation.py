@@ -1,7 +1,6 @@
 """The public face of a run."""
 
 import contextlib
-import logging
 import os
 import weakref
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
@@ -12,19 +11,18 @@ import numpy as np
 from dlr_mpi.diagnostics.statistics import Observed, Statistics
 from dlr_mpi.equation.sde import SDE
 from dlr_mpi.equation.settings import Adaptive
-from dlr_mpi.errors import InputError, Stopped
+from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.collective import require_all
 from dlr_mpi.run import failing
 from dlr_mpi.run.destination import check_arguments
+from dlr_mpi.run.driver import Driver, Options
 from dlr_mpi.run.explain import explain
 from dlr_mpi.run.finished import Finished
 from dlr_mpi.run.loop import Runner
-from dlr_mpi.run.output import Output
+from dlr_mpi.run.output import Output, options_for
 from dlr_mpi.run.recorder import Recorder
 from dlr_mpi.run.replay import replay
 from dlr_mpi.run.setup import Setup
-
-log = logging.getLogger("dlr_mpi")
 
 _QUICK_START = 10**7  # entries of X
 
@@ -190,7 +188,7 @@ class Simulation:
         Stopped
             SIGUSR1, SIGTERM or Ctrl-C stopped the run, after a checkpoint.
         """
-        for _ in self._steps(self._recorder(output, resume), may_leave=False):
+        for _ in self._steps(*self._job(output, resume), may_leave=False):
             pass
 
     def steps(self, output: Output | None = None, resume: bool = False) -> Iterator[float]:
@@ -198,7 +196,7 @@ class Simulation:
 
         If every process leaves the loop at the same step, a checkpoint is written there.
         """
-        loop = self._steps(self._recorder(output, resume), may_leave=True)
+        loop = self._steps(*self._job(output, resume), may_leave=True)
         self._loop = weakref.ref(loop)
         failing.close_at_exit(loop)
         return loop
@@ -210,14 +208,17 @@ class Simulation:
         require_all(self._setup.team, call)
         return self._runner.finished or self._runner.statistics(observables)
 
-    def _recorder(self, output: Output | None, resume: bool) -> Recorder | None:
+    def _job(self, output: Output | None, resume: bool) -> tuple[Driver, Recorder | None]:
         require_all(self._setup.team, "run() or steps()")
         check_arguments(output, resume, self._setup.team)
         if earlier := self._loop():
             earlier.close()
-        return Recorder(self._setup, output, resume, self._runner.steps_done) if output else None
+        driver = Driver(self._setup.team, "run", options_for(output, resume=resume) if output else Options())
+        return driver, Recorder(self._setup, output, driver, self._runner.steps_done) if output else None
 
-    def _steps(self, recorder: Recorder | None, may_leave: bool) -> Generator[float, None, None]:
+    def _steps(
+        self, driver: Driver, recorder: Recorder | None, may_leave: bool
+    ) -> Generator[float, None, None]:
         team = self._setup.team
         with (
             contextlib.closing(failing.TimedBarrier(team))
@@ -226,15 +227,11 @@ class Simulation:
         ):
             self._saving = recorder is not None
             try:
-                with contextlib.closing(self._runner.steps(recorder, barrier=barrier)) as loop:
+                with contextlib.closing(self._runner.steps(driver, recorder, barrier)) as loop:
                     for t in loop:
                         yield t
                         # The loop's body is the user's, and may hold a call of its own.
                         if may_leave and self._runner.steps_done < self._setup.settings.grid.steps:
                             require_all(team, "the next step of steps()")
-            except Stopped as stop:
-                if team.is_root:  # Python prints nothing for an exit
-                    log.warning("The run %s.", stop)
-                raise
             finally:
                 self._saving = False

@@ -212,14 +212,14 @@ def test_a_file_removed_during_the_run_is_noticed(tmp_path):
 def test_a_batch_plans_estimates_stops_and_sums_up(tmp_path):
     output = dlr.Output(tmp_path / "run.h5", every=0.1)
     assert Batch(model(), SOLVER | {"particles": 1e6}, output).estimate().seconds > 0
-    batch = Batch(model(), SOLVER, output, model={"name": "mine"}, source="def build(): ...")
+    batch = Batch(model(), SOLVER, output, model={"name": "mine"}, source="def build(): ...", stop_after=0)
     assert not folder_contents(tmp_path)
     with pytest.raises(dlr.Stopped, match="time limit at t = 0.01"):
-        batch.run(stop_after=0)
+        batch.run()
     assert (batch.plan.rows, batch.plan.file_bytes) == (5, output.file.stat().st_size)
     reports = []
-    batch = Batch(model(), SOLVER, output, resume=True)
-    summary = batch.run(progress=lambda *report: reports.append(report))
+    batch = Batch(model(), SOLVER, output, resume=True, progress=lambda *report: reports.append(report))
+    summary = batch.run()
     assert (batch.plan.first_step, reports[0], reports[-1]) == (1, (1, 40, 0.01), (40, 40, 0.4))
     again = Batch(model(), SOLVER, output, resume=True).run()
     assert (summary.steps, again.steps, again.error) == (39, 0, summary.error)

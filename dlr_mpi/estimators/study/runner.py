@@ -2,13 +2,11 @@
 
 import functools
 import logging
-import time
 from collections.abc import Callable
-from pathlib import Path
 
 from dlr_mpi.common import checks
 from dlr_mpi.equation.sde import SDE
-from dlr_mpi.errors import InputError, Stopped
+from dlr_mpi.errors import InputError
 from dlr_mpi.estimators.study import preflight, schedule
 from dlr_mpi.estimators.study.checkpoints import REFERENCE_RUN, Checkpoints, Unreadable
 from dlr_mpi.estimators.study.comparison import Comparison
@@ -16,8 +14,8 @@ from dlr_mpi.estimators.study.design import Design
 from dlr_mpi.estimators.study.recording import Record, Recording
 from dlr_mpi.estimators.study.reference import AtFullOrder, InRecordedModes, Reference
 from dlr_mpi.estimators.study.study_file import StudyFile
-from dlr_mpi.estimators.subteams import apart, signalled, subteam
-from dlr_mpi.parallel.team import Team
+from dlr_mpi.estimators.subteams import apart, subteam
+from dlr_mpi.run.driver import Driver
 from dlr_mpi.storage.disk import beside, free_bytes
 from dlr_mpi.storage.raw import writing
 
@@ -25,26 +23,19 @@ log = logging.getLogger("dlr_mpi")
 
 
 class StudyRunner:
-    """The work of a study that is written to `path`. Making one checks it, and is collective."""
+    """The work of a study. Making one checks it, and is collective."""
 
-    def __init__(
-        self,
-        sde: SDE,
-        design: Design,
-        team: Team,
-        path: Path,
-        checkpoint_minutes: float,
-        progress: Callable[[int, int], None] | None,
-    ) -> None:
+    def __init__(self, sde: SDE, design: Design, driver: Driver) -> None:
+        team, path = driver.team, driver.path
+        assert path
         preflight.check_cases(sde, design, team)
         self._at_once = preflight.runs_at_once(sde, design, team)
         self._sde, self._design, self._team = sde, design, team
         self._record = Record(
             beside(path, ".reference"), design.reference, sde.dim, len(sde.fields or ()) > 1
         )
-        self._checkpoints, self._checkpoint_seconds = Checkpoints(path), 60 * checkpoint_minutes
-        self._progress = progress
-        self._results: StudyFile | None = None
+        self._checkpoints, self._driver = Checkpoints(path), driver
+        self.results: StudyFile | None = None  # Only the root has the file.
         self._done = self._total = 0
 
     def prepare_scratch(self, fresh: bool) -> None:
@@ -66,15 +57,14 @@ class StudyRunner:
         with writing(self._record.path):
             self._record.remove()
 
-    def run(self, results: StudyFile | None) -> None:
+    def run(self) -> None:
         """Do the runs that the root's `results` lack. It stops only once it has saved new work. Collective."""
         design, team = self._design, self._team
-        self._results = results
         rounds = team.on_root(self._plan)
         self._total = sum((design.steps - first) * self._step_cost(runs) for first, runs in rounds)
         for index, (first, runs) in enumerate(rounds):
-            if index and signalled(team):
-                raise Stopped("stopped by a signal")
+            if index:
+                self._driver.meet()
             work = self._record_reference if runs == [REFERENCE_RUN] else self._compare
             try:
                 work(runs, first)
@@ -86,10 +76,10 @@ class StudyRunner:
             team.on_root(functools.partial(self._checkpoints.drop, runs))
 
     def _plan(self) -> list[schedule.Round]:
-        assert self._results is not None
-        pending = self._results.pending_runs()
+        assert self.results is not None
+        pending = self.results.pending_runs()
         preflight.announce(self._design, len(pending), self._team.size)
-        self._checkpoints.load(self._results.fingerprint)
+        self._checkpoints.load(self.results.fingerprint)
         steps = self._checkpoints.steps
         rounds = schedule.rounds(pending, steps, self._at_once)
         if pending and not self._design.full and not self._record.is_complete():
@@ -120,34 +110,25 @@ class StudyRunner:
             outcomes = comparison.outcomes()
             outcomes = team.fold_to_root(outcomes if group.is_root else [], list.__add__)
         with team.together():
-            if self._results is not None:
-                self._results.add(outcomes)
+            if self.results is not None:
+                self.results.add(outcomes)
 
     def _step_to_end(self, work: Recording | Comparison, runs: list[int], first: int, longest: int) -> None:
-        """Save `work` now and then, and on a signal, which then raises Stopped."""
+        """Step `work` from step `first`, and let the driver save or stop it between stretches of steps."""
         team, last, cost = self._team, self._design.steps, self._step_cost(runs)
-        saved = time.monotonic()
-        for stretch in schedule.in_stretches(team, range(first, last), work.advance, longest):
-            self._report(len(stretch) * cost)
-            if stretch.stop == last:
-                return
-            stopping = signalled(team)
-            if stopping or team.broadcast(time.monotonic() - saved >= self._checkpoint_seconds):
-                team.on_root(self._checkpoints.make_folder)
-                with apart(team):
-                    work.save(stretch.stop)
-                team.on_root(functools.partial(self._checkpoints.commit, dict.fromkeys(runs, stretch.stop)))
-                saved = time.monotonic()
-            if stopping:
-                raise Stopped("stopped by a signal")
 
-    def _report(self, work: int) -> None:
-        self._done += work
-        with self._team.together():
-            if self._results is not None:
-                self._results.raw.beat()
-                if self._progress is not None:
-                    self._progress(self._done, self._total)
+        def save(step: int) -> None:
+            team.on_root(self._checkpoints.make_folder)
+            with apart(team):
+                work.save(step)
+            team.on_root(lambda: self._checkpoints.commit(dict.fromkeys(runs, step)))
+
+        for stretch in schedule.in_stretches(team, range(first, last), work.advance, longest):
+            self._done += len(stretch) * cost
+            with team.together():
+                self._driver.report(self._done, self._total)
+            if stretch.stop < last:
+                self._driver.meet(functools.partial(save, stretch.stop))
 
     def _step_cost(self, runs: list[int]) -> int:
         """Of a round, in particles."""

@@ -1,27 +1,21 @@
 """Convergence studies: the error of many runs against a reference on the same paths."""
 
-import contextlib
-import functools
 import logging
 import os
-from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from dlr_mpi.common import checks
 from dlr_mpi.equation.sde import SDE
-from dlr_mpi.errors import InputError, RunError, Stopped
 from dlr_mpi.estimators.study import study_file
 from dlr_mpi.estimators.study.design import design
 from dlr_mpi.estimators.study.runner import StudyRunner
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.results import reader
 from dlr_mpi.results.table import divergences
-from dlr_mpi.run import identity, signals
+from dlr_mpi.run import identity
+from dlr_mpi.run.driver import Driver, Options
 from dlr_mpi.run.failing import guard_script
-from dlr_mpi.run.output import Output
-from dlr_mpi.storage.disk import writable_path
-from dlr_mpi.storage.lock import Lock
 
 log = logging.getLogger("dlr_mpi")
 
@@ -77,91 +71,45 @@ class Study:
         run_study(self, file, resume=resume, overwrite=overwrite)
 
 
-def run_study(
-    study: Study,
-    file: str | os.PathLike[str],
-    *,
-    resume: bool = False,
-    overwrite: bool = False,
-    job: Mapping[str, Any] | None = None,
-    source: str | None = None,
-    checkpoint_minutes: float = Output.checkpoint_minutes,
-    progress: Callable[[int, int], None] | None = None,
-) -> None:
-    """`Study.run`, for the command line. Collective.
-
-    `job` is the model's table and `source` its file's text, both for the record. The root calls
-    ``progress(done, total)`` now and then.
-    """
-    sde, plan = study._sde, study._design
-    resume, overwrite = checks.flag("resume", resume), checks.flag("overwrite", overwrite)
-    team = Team.of(study._comm)
+def run_study(study: Study, file: str | os.PathLike[str], **options: Any) -> None:
+    """`Study.run`, with any of the driver's `Options`. Collective."""
+    sde, plan, team = study._sde, study._design, Team.of(study._comm)
     guard_script(team, "Study.run()")
-    path = team.on_root(lambda: writable_path(checks.path("output.file", file)))
-
-    with signals.catching(), contextlib.ExitStack() as held:
-        with team.together():
-            if team.is_root:
-                held.enter_context(Lock(path))
-        exists = team.on_root(path.exists)
-        if exists and not (resume or overwrite):
-            raise InputError(
-                f"output.file {path} exists; go on with it by --resume (resume=True), replace it by "
-                "--overwrite (overwrite=True), or choose another name"
-            )
-        if exists and resume:
+    team.on_root(lambda: checks.path("output.file", file))
+    with Driver(team, "study", Options(file, **options)) as driver:
+        path, source, resumes = driver.path, driver.options.source, team.on_root(driver.resumes)
+        assert path
+        if resumes:
             plan = team.on_root(lambda: study_file.design_to_resume(path, study._design))
-        record = {"model": {**(job or {}), "dim": sde.dim}, **plan.as_dict()}
-        runner = StudyRunner(sde, plan, team, path, checkpoint_minutes, progress)
+        job = {"model": {**(driver.options.model or {}), "dim": sde.dim}, **plan.as_dict()}
+        runner = StudyRunner(sde, plan, driver)
 
-        def prepare() -> study_file.StudyFile | None:
+        def open_file() -> bool:
+            """Return whether there is work to do."""
             probe = identity.probe(sde, plan.reference)
-            if not (exists and resume):
-                layout = study_file.layout(plan, record, probe, source)
+            if not resumes:
+                layout = study_file.layout(plan, job, probe, source)
                 layout.check_room(path)
                 runner.prepare_scratch(fresh=True)
                 layout.create(path).close()
-            elif study_file.check_same(path, record, probe, source):
+            elif identity.check_same(path, "study", job, probe, source, study_file.spelt_out):
                 log.info("%s is finished already.", path)
-                return None
+                return False
             else:
                 runner.prepare_scratch(fresh=False)
-            opened = study_file.StudyFile(path)
-            held.callback(opened.raw.close)
-            opened.raw.set_status("running")
-            return opened
+            runner.results = study_file.StudyFile(path)
+            driver.file = runner.results.raw
+            driver.file.set_status("running")
+            return True
 
-        with team.together():
-            results = prepare() if team.is_root else None
-        if team.broadcast(results is not None):
-            _run_pending(runner, results, team, path)
+        def tidy_up() -> None:
+            runner.remove_scratch()
+            with reader.open(path) as result:
+                assert isinstance(result, reader.StudyResult)
+                for message in divergences(result):
+                    log.warning("%s", message)
 
-
-def _run_pending(runner: StudyRunner, results: study_file.StudyFile | None, team: Team, path: Path) -> None:
-    """Do the pending runs, and record how that ended. Only the root has `results`. Collective."""
-
-    def end(status: str, message: str = "") -> None:
-        if results is not None:
-            results.raw.set_status(status, message)
-
-    try:
-        runner.run(results)
-    except Stopped as stop:
-        signals.clear()
-        message = f"{stop}; the work on {path} so far is saved, so go on with --resume (resume=True)"
-        team.on_root(lambda: end("stopped", message))
-        raise Stopped(message) from None
-    except (InputError, RunError) as error:
-        with contextlib.suppress(RunError):
-            team.on_root(functools.partial(end, "failed", str(error)))
-        raise
-
-    def finish() -> None:
-        end("finished")
-        runner.remove_scratch()
-        with reader.open(path) as result:
-            assert isinstance(result, reader.StudyResult)
-            for message in divergences(result):
-                log.warning("%s", message)
-
-    team.on_root(finish)
+        if team.on_root(open_file):
+            runner.run()
+            driver.finish()
+            team.on_root(tidy_up)

@@ -9,11 +9,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from dlr_mpi.errors import InputError
 from dlr_mpi.estimators.study.comparison import Outcome
 from dlr_mpi.estimators.study.design import Design
 from dlr_mpi.results import slopes
-from dlr_mpi.run.identity import changes, warn_if_edited
 from dlr_mpi.storage.layout import Layout, Variable, opened, places_in, status_variables
 from dlr_mpi.storage.raw import RawFile
 
@@ -46,24 +44,7 @@ def design_to_resume(path: Path, design: Design) -> Design:
     return design.to_the_letter() if stored == given != design.reference.dt else design
 
 
-def check_same(path: Path, job: Mapping[str, Any], probe: Mapping[str, Any], source: str | None) -> bool:
-    """Refuse a file that another study wrote, and return whether this one is finished."""
-    with opened(path, "study") as file:
-        old_job, old_probe = json.loads(file.attrs["job"]), json.loads(file["restart"].attrs["probe"])
-        finished = file["status"][()] == b"finished"
-        old_source = file.attrs.get("model_source")
-    found = changes(_flat(old_job), _flat(json.loads(json.dumps(job, default=str))), old_probe, probe)
-    if found:
-        listed = "; ".join(found[:6]) + (f"; and {len(found) - 6} more" if len(found) > 6 else "")
-        raise InputError(
-            f"cannot resume {path}, which another study wrote: {listed}. "
-            "Undo that, write to another file, or start afresh with --overwrite and without --resume"
-        )
-    warn_if_edited(old_source, source, path)
-    return bool(finished)
-
-
-def _flat(job: dict[str, Any]) -> dict[str, Any]:
+def spelt_out(job: dict[str, Any]) -> dict[str, Any]:
     """`job` with the study's inner tables spelt out, so that a change is named by its own key."""
     study = dict(job["study"])
     tables = {"reference": study.pop("reference")}
