@@ -18,6 +18,7 @@ class Place:
     name: str
     dim: int
     has_parameters: bool
+    has_mass: bool = False
 
     def of_state(self, f: Any, key: str, form: str, otherwise: str = "") -> Callable[..., Any]:
         """`f`, if it takes the arguments of `form`, and then the parameters if the model has any."""
@@ -41,6 +42,18 @@ class Place:
         return values.OfTime.of(given, (self.dim, *axes), self.name + key)
 
 
+def checked_mass(mass: Any, place: Place, key: str = "") -> Any:
+    name = place.name + key
+    if callable(mass):
+        raise InputError(
+            f"{name} is of type {type(mass).__name__}, which can't be factorised; give a constant matrix"
+        )
+    mass = values.constant(mass, (place.dim, place.dim), name)
+    if abs(mass).max() == 0:
+        raise InputError(f"{name} is all zeros; give the mass matrix, or leave it out")
+    return mass
+
+
 @functools.singledispatch
 def checked(term: Any, place: Place) -> Any:
     """Whatever is not a term must be a plain function."""
@@ -58,9 +71,11 @@ def _(term: terms.SemiImplicit, place: Place) -> Any:
 def _(term: terms.Linear, place: Place) -> Any:
     name, mass, solve = place.name, term.mass, term.solve
     if mass is not None:
-        mass = values.constant(mass, (place.dim, place.dim), f"{name}.mass")
-        if abs(mass).max() == 0:
-            raise InputError(f"{name}.mass is all zeros; give the mass matrix, or leave it out")
+        if place.has_mass:
+            raise InputError(
+                f"{name} has a mass matrix, and so has the SDE, whose mass applies to every term; leave this one out"
+            )
+        mass = checked_mass(mass, place, ".mass")
     A = place.array(term.A, ".A", place.dim)
     if solve is not None:
         values.function(solve, f"{name}.solve", "solve(dt, b)")

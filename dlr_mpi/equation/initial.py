@@ -1,7 +1,8 @@
 """Initial data and parameters, all in one form: samples = modes @ coefficients, for any particles."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from dlr_mpi.equation import values
 from dlr_mpi.equation.brownian import Random
 from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.partition import Particles, runs
+
+_FIRST_DRAW = 7  # This many particles show what kind of samples a function draws.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +42,8 @@ class Samples:
     name: str  # "initial" or "parameters"
     draw: Callable[[int, int, Particles], np.ndarray]
     modes: np.ndarray | None = None  # (d, r), or None for the identity
-    available: int | None = None  # how many particles there are samples for, if not any number
+    available: int | None = None  # It counts the particles that have samples, unless any number have.
+    names: tuple[str, ...] = ()  # They label the rows, if the user gave a mapping.
 
     def coefficients(self, seed: int, stream: int, particles: Particles) -> np.ndarray:
         """(r, n), and finite, for one particle or more. It may be the user's own array."""
@@ -79,6 +83,45 @@ def _from_function(name: str, f: Any, rows: int | str, modes: np.ndarray | None 
     return Samples(name, draw, modes)
 
 
+def _first_draw(f: Callable[[Random], Any]) -> Any:
+    """What `f` returns for a few particles, or None if it fails. The checks before a run report a failure."""
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        return f(Random(0, 0, range(_FIRST_DRAW)))
+    return None
+
+
+def _named_rows(given: Mapping[Any, Any], count: int | str, verb: str) -> tuple[tuple[str, ...], np.ndarray]:
+    """The names and the rows of a mapping of parameters. Several rows under the name k become k[0], k[1]..."""
+    names, blocks = [], []
+    for name, rows in given.items():
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise InputError(f"parameters {verb} the name {name!r}; name each parameter with printable text")
+        shape = ("rows", count) if values.has_rows(rows) else (count,)
+        block = np.atleast_2d(values.real_array(rows, shape, f"parameters[{name!r}]", "has"))
+        count = block.shape[1]
+        names += [name] if len(block) == 1 else [f"{name}[{i}]" for i in range(len(block))]
+        blocks.append(block)
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"parameters {verb} the names {names}; give one name or more, all different")
+    return tuple(names), np.vstack(blocks)
+
+
+def _from_mappings(f: Callable[[Random], Any], names: tuple[str, ...]) -> Samples:
+    def draw(seed: int, stream: int, particles: Particles) -> np.ndarray:
+        drawn = f(Random(seed, stream, particles, "parameters"))
+        found, rows = (
+            _named_rows(drawn, len(particles), "returned") if isinstance(drawn, Mapping) else ((), drawn)
+        )
+        if found != names:
+            raise InputError(
+                f"parameters returned the names {list(names)} and then {list(found)}; return the same names, in "
+                "the same order, in every call"
+            )
+        return rows
+
+    return Samples("parameters", draw, names=names)
+
+
 def as_initial(given: Any, dim: int) -> Samples:
     """What a user passed as `initial`."""
     if isinstance(given, LowRank):
@@ -96,8 +139,14 @@ def as_initial(given: Any, dim: int) -> Samples:
 
 def as_parameters(given: Any) -> Samples:
     """What a user passed as `parameters`."""
+    if isinstance(given, Mapping):
+        names, table = _named_rows(given, "M", "has")
+        return replace(_from_array("parameters", table, "q"), names=names)
     if callable(given):
-        return _from_function("parameters", given, "q")
+        first = _first_draw(values.function(given, "parameters", "f(random)"))
+        if not isinstance(first, Mapping):
+            return _from_function("parameters", given, "q")
+        return _from_mappings(given, _named_rows(first, _FIRST_DRAW, "returned")[0])
     if not values.has_rows(given):
         raise InputError(
             f"parameters is {checks.shown(given)}, but it needs a column for each particle; give a (q, M) array, or "

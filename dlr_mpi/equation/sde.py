@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import itertools
 import math
 import types
@@ -13,7 +14,7 @@ import numpy as np
 
 from dlr_mpi.common import checks
 from dlr_mpi.equation import values
-from dlr_mpi.equation.checking import Place, checked, checked_noise, checked_observable
+from dlr_mpi.equation.checking import Place, checked, checked_mass, checked_noise, checked_observable
 from dlr_mpi.equation.initial import Samples, as_initial, as_parameters
 from dlr_mpi.equation.terms import Drift, Noise, Running
 from dlr_mpi.errors import InputError
@@ -31,10 +32,14 @@ class Equation:
     initial: Samples
     parameters: Samples | None
     observables: Mapping[str, Observable]
-    fields: Mapping[str, slice]  # empty without named fields
-    on_mesh: bool = (
-        False  # each field is one function in a plane or in space, whatever the order of its points
-    )
+    fields: Mapping[str, slice]  # It is empty without named fields.
+    on_mesh: bool = False  # Each field is one function in a plane or in space, with its points in any order.
+    mass: Any = None  # It is M in M dX = a dt + b dW, dense or CSR, or None for the identity.
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """A name for each row of p, or none at all if the user gave no mapping."""
+        return self.parameters.names if self.parameters else ()
 
     @staticmethod
     def of(sde: "SDE") -> "Equation":
@@ -64,9 +69,12 @@ class SDE:
         The position of each component, for plots. With fields of one size, one field's will do.
     parameters : function of `random` that returns (q, n), or (q, M) array, optional
         Constant in time, and different for each particle. Every function of ``(t, x, ...)`` then takes them,
-        (q, n), as its last argument.
+        (q, n), as its last argument. A mapping of names to rows may stand for the array: p has those rows in
+        order, and the names label the results.
     fields : mapping of names to sizes or shapes, optional
         In the order of the components. Each field counts alike whatever its units, and has its own error.
+    mass : (d, d) array or SciPy sparse matrix, optional
+        A constant matrix in front of the whole equation, M dX = a dt + b dW, as finite elements give it.
     """
 
     def __init__(
@@ -79,12 +87,16 @@ class SDE:
         coords: Any = None,
         parameters: Any = None,
         fields: Mapping[str, Any] | None = None,
+        *,
+        mass: Any = None,
     ) -> None:
         dim = checks.integer("dim", dim, least=1)
 
         def each(rule: Callable[[Any, Place], Any], named: Mapping[str, Any], key: str = "{}") -> Any:
-            has_parameters = parameters is not None
-            return {n: rule(term, Place(key.format(n), dim, has_parameters)) for n, term in named.items()}
+            place = functools.partial(
+                Place, dim=dim, has_parameters=parameters is not None, has_mass=mass is not None
+            )
+            return {n: rule(term, place(key.format(n))) for n, term in named.items()}
 
         self._fields = None if fields is None else _field_shapes(fields, dim)
         sizes = {name: math.prod(shape) for name, shape in (self._fields or {}).items()}
@@ -97,6 +109,7 @@ class SDE:
             parameters=None if parameters is None else as_parameters(parameters),
             observables=each(checked_observable, _named("observables", observables), "observables[{!r}]"),
             fields={name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)},
+            mass=None if mass is None else checked_mass(mass, Place("mass", dim, False)),
         )
         self._coords = None if coords is None else _coords(coords, dim, set(sizes.values()))
         self._equation = dataclasses.replace(equation, on_mesh=_is_mesh(self._coords))

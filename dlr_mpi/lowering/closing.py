@@ -5,7 +5,7 @@ from typing import Any
 
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.algebra import forcing_apart, is_global, linear_in, separated
-from dlr_mpi.lowering.graph import Call, Capped, Entrywise, Input, Matrix, Node, Take, Varying
+from dlr_mpi.lowering.graph import Call, Capped, Entrywise, Input, MassSolve, Matrix, Node, Take, Varying
 from dlr_mpi.lowering.lifts import MOST_FEATURES, Closed, Monomial, Monomials, count
 
 _LARGEST_PRODUCT = 8_000_000  # entries, while two lifts are multiplied out
@@ -92,7 +92,9 @@ class Closing:
         sampled, whole = [], []
         for term in terms:
             if isinstance(term, Capped):
-                polynomials.append(self._close(term.operands[0], [(term.operands[0],) * 2], term.points))
+                (value,) = term.operands
+                rows = value.operands[0] if isinstance(value, MassSolve) else value
+                polynomials.append(self._close(value, [(rows, rows)], term.points))
                 continue
             polynomial, rest = _taken_out(term, lambda node: self._monomials(node) is not None)
             local = forcing = None
@@ -128,15 +130,22 @@ class Closing:
         def is_polynomial(node: Node) -> bool:
             return node not in waiting and self._monomials(new[node]) is not None
 
+        def unmixed(value: Node) -> list[tuple[Node, Node]]:
+            return [(node, new[node]) for node in _before_mixing(value) if not is_polynomial(node)]
+
         for node in graph.in_order([root]):
             rest = [operand for operand in node.operands if not is_polynomial(operand)]
-            if rest and linear_in(node) and (is_global(node) or any(operand in waiting for operand in rest)):
+            if rest and isinstance(node, MassSolve):
+                waiting[node] = waiting.get(rest[0]) or unmixed(rest[0])
+            elif (
+                rest and linear_in(node) and (is_global(node) or any(operand in waiting for operand in rest))
+            ):
                 pairs = [pair for o in rest for pair in waiting.get(o) or [(o, new[o])]]
                 waiting[node] = list(dict.fromkeys(pairs))
             else:
                 new[node] = node.on(*map(settled, node.operands))
         if root not in waiting and not is_polynomial(root):
-            waiting[root] = [(node, new[node]) for node in _before_mixing(root) if not is_polynomial(node)]
+            waiting[root] = unmixed(root)
         return settled(root)
 
     def _close(self, value: Node, candidates: list[tuple[Node, Node]], points: int | None = None) -> Closed:

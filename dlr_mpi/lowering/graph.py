@@ -79,6 +79,11 @@ class Operator(Node):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class MassSolve(Operator):
+    """The solve with a mass matrix. Where its value is sampled, the rows are those of its one operand."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Entrywise(Node):
     """A function of doubles, entry by entry: a ufunc with one result, `numpy.where`, or the like.
 

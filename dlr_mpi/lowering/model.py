@@ -16,11 +16,11 @@ from dlr_mpi.equation.checking import motions
 from dlr_mpi.equation.sde import Equation
 from dlr_mpi.equation.sources import Tile
 from dlr_mpi.errors import InputError
-from dlr_mpi.kernels.factors import Factors
 from dlr_mpi.lowering import graph, rules
 from dlr_mpi.lowering.functions import Functions
 from dlr_mpi.lowering.graph import Call, Input, Matrix, Node, Operator, Varying, entrywise
 from dlr_mpi.lowering.linear_part import FixedParts, as_matrix, split_linear
+from dlr_mpi.lowering.mass import Mass
 
 _REMEMBERED = 3  # times at which a function of t is kept: a step's start, middle and end
 
@@ -59,6 +59,7 @@ class Model:
         self._trial = self.inputs(x, Tile(range(count), dW, p[:, :count]))
         self.functions = Functions(particles, self._trial)
         self._start = t
+        self.mass = None if equation.mass is None else Mass(equation.mass, "mass")
         self._at_times: dict[Any, dict[float, Any]] = {}
         self._lasting: dict[Any, Any] = {}  # what does not change from step to step
         self._uses_dt = any(isinstance(noise, terms.Stratonovich) for noise in equation.noise.values())
@@ -78,12 +79,10 @@ class Model:
         if graphs is not None and (its_dt == dt or not self._uses_dt):
             return graphs
         builder = _Builder(self, t, dt, traced)
-        drift = {
-            name: rules.drift_of(term, name, self.x, builder) for name, term in self.equation.drift.items()
-        }
+        drift = {name: builder.drift(term, name, self.x) for name, term in self.equation.drift.items()}
         noise = {}
         for (name, term), dw in zip(self.equation.noise.items(), self.dws, strict=True):
-            noise[name] = rules.noise_of(term, name, self.x, dw, builder)
+            noise[name] = builder.solved(name, rules.noise_of(term, name, self.x, dw, builder))
             drift[name] = rules.correction_of(term, name, self.x, dw, noise[name], builder)
             if beta:
                 identity = scipy.sparse.eye_array(self.dim, dw.size, k=-self.noise_rows[dw.name].start)
@@ -100,8 +99,8 @@ class Model:
             term = terms.Function(term.f)
         elif isinstance(term, terms.Linear) and term.implicit:
             mass = [] if term.mass is None else [Matrix(self.dim, (self.x,), term.mass)]
-            return graph.stacked([builder.times(term.A, self.x), *mass])
-        node = rules.drift_of(term, name, self.x, builder)
+            return graph.stacked([builder.solved(name, builder.times(term.A, self.x)), *mass])
+        node = builder.drift(term, name, self.x)
         assert node is not None
         return node
 
@@ -130,12 +129,13 @@ class Model:
 
     @functools.cached_property
     def implicit_terms(self) -> list[ImplicitTerm]:
-        found = []
+        found, mass = [], self.equation.mass
         for name, term in self.equation.drift.items():
             if isinstance(term, terms.Linear) and term.implicit:
-                found.append(ImplicitTerm(name, self.of_time(term.A), term.theta, term.mass, term.solve))
+                own = mass if term.mass is None else term.mass
+                found.append(ImplicitTerm(name, self.of_time(term.A), term.theta, own, term.solve))
             elif isinstance(term, terms.SemiImplicit):
-                found.append(ImplicitTerm(name, functools.partial(self.linear_part, name), term.theta))
+                found.append(ImplicitTerm(name, functools.partial(self.linear_part, name), term.theta, mass))
                 if self.split(name, self._start)[0] is None:
                     raise InputError(
                         f"{name} is SemiImplicit, but no term of its function is a matrix, slice or difference of x "
@@ -233,9 +233,22 @@ class _Builder:
         return Matrix(dim, (operand,), matrix.source)
 
     def over_mass(self, mass: Any, name: str, operand: Node) -> Node:
-        if_singular = f"{name}.mass is singular; give an invertible mass matrix"
-        factors = self._model.once(("mass", name), lambda: Factors(mass, if_singular))
-        return Operator(operand.size, (operand,), factors.solve, f"{name}.mass")
+        return self._model.once(("mass", name), lambda: Mass(mass, f"{name}.mass")).solved(operand)
+
+    def solved(self, name: str, value: Node) -> Node:
+        mass, term = self._model.mass, self._model.equation.noise.get(name)
+        if mass is None:
+            return value
+        if isinstance(term, terms.Additive) and not term.B.varies:  # Its M⁻¹ B is the same in every step.
+            B = self._model.once(("solved", name), lambda: mass.solved_noise(term.B.source))
+            if B is not None:
+                return Matrix(value.size, value.operands, B)
+        return mass.solved(value)
+
+    def drift(self, term: terms.Drift, name: str, x: Node) -> Node | None:
+        """The term's explicit share of dX / dt, if it has one."""
+        value = rules.drift_of(term, name, x, self)
+        return value and self.solved(name, value)
 
     def explicit_part(self, term: terms.SemiImplicit, name: str, x: Node) -> Node:
         model = self._model

@@ -25,7 +25,10 @@ class Context(Protocol):
         """A matrix, which may vary in time, times `operand`."""
 
     def over_mass(self, mass: Any, name: str, operand: Node) -> Node:
-        """mass⁻¹ `operand`."""
+        """mass⁻¹ `operand`, for the mass matrix of one term."""
+
+    def solved(self, name: str, value: Node) -> Node:
+        """A term's share of dX, given its share of M dX. Without a mass matrix on the SDE they are the same."""
 
     def explicit_part(self, term: terms.SemiImplicit, name: str, x: Node) -> Node:
         """The term's function, less its linear part."""
@@ -113,5 +116,5 @@ def correction_of(term: Any, name: str, x: Node, dw: Node, kick: Node, context: 
     """
     if not isinstance(term, terms.Stratonovich):
         return None
-    ahead = noise_of(term, name, entrywise(np.add, x, kick), dw, context)
+    ahead = context.solved(name, noise_of(term, name, entrywise(np.add, x, kick), dw, context))
     return entrywise(np.multiply, entrywise(np.subtract, ahead, kick), constant(0.5 / context.dt))

@@ -33,11 +33,12 @@ def _check_solve(term: ImplicitTerm, t: float, dt: float) -> None:
     b = np.random.default_rng(0).normal(size=(A.shape[0], 2))
     x = _solved(term, dt, b)
     change = dt * values.acted(A, x, f"{term.name}.A")
-    residual, of_change, of_b = (np.linalg.norm(part) for part in (x - change - b, change, b))
+    N, left = ("I", x) if term.mass is None else ("mass", term.mass @ x)
+    residual, of_change, of_b = (np.linalg.norm(part) for part in (left - change - b, change, b))
     if not residual <= _OF_THE_CHANGE * of_change + _OF_B * of_b:
         raise InputError(
             f"{term.name}.solve(dt, b) leaves a residual of {residual / of_b:.2g} times b, for dt = {dt:g}; it must "
-            "return (I - dt A)^-1 b for the dt that it is given, so check its signs, and an iteration's tolerance"
+            f"return ({N} - dt A)^-1 b for the dt that it is given, so check its signs, and an iteration's tolerance"
         )
 
 

@@ -45,6 +45,7 @@ class Contents:
     observables: Mapping[str, tuple[int, ...]]  # the shape of each, for one particle
     fields: Mapping[str, tuple[int, ...]] | None = None  # the shape of each
     parameters: int = 0
+    parameter_names: tuple[str, ...] = ()
 
     def observed(self) -> list[str]:
         """For each entry of `OBSERVED`, the observable that it belongs to."""
@@ -114,6 +115,7 @@ class Contents:
             "job": job,
             "model_source": source,
             "fields": dict(self.fields) if self.fields else None,
+            "parameter_names": json.dumps(self.parameter_names) if self.parameter_names else None,
             "observables/names": dict(self.observables),
             "restart/probe": probe,
         }
