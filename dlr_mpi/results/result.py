@@ -22,6 +22,7 @@ from dlr_mpi.storage.run_file import (
     OBSERVABLE_PARTS,
     OBSERVED,
     PARAMETERS,
+    numbered_parameters,
 )
 
 
@@ -78,6 +79,13 @@ class Result(ResultFile):
     def observables(self) -> Mapping[str, ObservableSeries]:
         """By name, each observable's statistics, and its `values` on the kept particles."""
         return types.MappingProxyType({name: self._observable(name) for name in self._file.observables})
+
+    @functools.cached_property
+    def parameter_names(self) -> tuple[str, ...]:
+        """A name for each row of `parameters`: the model's own, or else ``"p[0]"``, ``"p[1]"`` and so on."""
+        file = self._file
+        count = len(file.dataset(PARAMETERS)) if file.holds(PARAMETERS) else 0
+        return tuple(json.loads(file.attrs.get("parameter_names", "[]"))) or numbered_parameters(count)
 
     def parameters(self, particles: Any = slice(None)) -> np.ndarray:
         """The random parameters of the kept particles, (parameter, particles)."""

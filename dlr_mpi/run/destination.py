@@ -12,6 +12,7 @@ import numpy as np
 
 from dlr_mpi.common import checks
 from dlr_mpi.equation.grid import Step, meant_step
+from dlr_mpi.equation.sde import Equation
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.team import Team
@@ -160,6 +161,7 @@ class Destination:
             observables=self._setup.observables,
             fields=sde.fields,
             parameters=self._setup.parameters,
+            parameter_names=Equation.of(sde).parameter_names,
         )
 
 

@@ -30,6 +30,11 @@ KEPT_ENTRIES, KEPT_BYTES = 16, 2**26
 _SYNC_SECONDS, _SYNC_SHARE = 0.25, 0.01
 
 
+def numbered_parameters(count: int) -> tuple[str, ...]:
+    """The labels of parameters that the model gives no names."""
+    return tuple(f"p[{i}]" for i in range(count))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Contents:
     """All that decides the shapes in a result file."""
@@ -111,11 +116,12 @@ class Contents:
             variables[OBSERVED] = Variable(
                 ("particles/kept", "particles/observable", "particles/particle"), checked=2
             )
+        names = self.parameter_names or numbered_parameters(self.parameters)
         attributes = {
             "job": job,
             "model_source": source,
             "fields": dict(self.fields) if self.fields else None,
-            "parameter_names": json.dumps(self.parameter_names) if self.parameter_names else None,
+            "parameter_names": json.dumps(names) if names else None,
             "observables/names": dict(self.observables),
             "restart/probe": probe,
         }

@@ -25,6 +25,14 @@ def test_a_mapping_gives_the_same_rows_as_an_array():
         np.testing.assert_array_equal(simulation(given).parameters, plain.parameters)
 
 
+def test_the_names_label_the_result(tmp_path):
+    simulation(named).run(dlr.Output(tmp_path / "named.h5"))
+    simulation(lambda random: random.uniform(4)).run(dlr.Output(tmp_path / "plain.h5"))
+    with dlr.open(tmp_path / "named.h5") as one, dlr.open(tmp_path / "plain.h5") as other:
+        assert one.parameter_names == ("rate", "load[0]", "load[1]", "gain")
+        assert other.parameter_names == ("p[0]", "p[1]", "p[2]", "p[3]")
+
+
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [
