@@ -10,6 +10,7 @@ from numba.core.dispatcher import Dispatcher
 
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.algebra import simplified
+from dlr_mpi.lowering.comparison import CheckedCall
 from dlr_mpi.lowering.graph import Call, Node
 from dlr_mpi.lowering.shape import shape_of
 
@@ -28,6 +29,7 @@ class Finding:
     obstacle: str = ""  # why there is none
     advice: str = ""  # what to write so that there is one
     pays: bool | None = None  # settled by the first trace
+    mixes: bool = False  # whether a trace has seen it look at all particles at once
     trusted: dict[Any, bool] = field(default_factory=dict)  # by the shapes of its graphs
 
 
@@ -42,6 +44,13 @@ class Functions:
         """Whether `call` should be traced in each step."""
         finding = self.findings.setdefault(call.name, Finding())
         return finding.pays is not False
+
+    def untraced(self, call: Call) -> Call:
+        """What to evaluate for a function that has no graph."""
+        finding = self.findings.get(call.name)
+        if finding and finding.mixes and type(call) is Call:
+            return CheckedCall(call.size, call.operands, call.f, call.name, call.shape, call.pointwise)
+        return call
 
     def graph(self, call: Call, t: float) -> Node | None:
         """What `call` computes at time `t`, or None with the reason in its finding."""
@@ -64,6 +73,7 @@ class Functions:
             quoted = f"`{refusal.source}`, " if refusal.source else ""
             finding.obstacle = f"{where}{quoted}has {refusal.operation}, which can't be traced"
             finding.advice = refusal.advice
+            finding.mixes |= refusal.mixes
             return None
         root = simplified(root)
         key = (shape, shape_of(graph.in_order([root])))

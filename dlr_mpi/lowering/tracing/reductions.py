@@ -54,7 +54,7 @@ def _reduce(
     where: Any = True,
 ) -> StandIn:
     if axis is None and ufunc in (np.logical_or, np.logical_and):
-        refuse("a test of all particles at once", refusal.BRANCH)
+        refuse(refusal.ALL_AT_ONCE, refusal.BRANCH)
     x: Any = _operand(ufunc, a, dtype)
     if where is not True:
         x = np.where(where, x, x.dtype.type(ufunc.identity if ufunc.identity is not None else initial))

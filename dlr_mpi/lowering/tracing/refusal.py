@@ -21,6 +21,7 @@ _INSTALLED = (*_LIBRARIES, *(sysconfig.get_path(name) for name in ("stdlib", "pu
 OTHER = "write it with arithmetic, ufuncs, slices and sums; if it is linear, wrap it in dlr.linear_map"
 BRANCH = "choose between values with np.where(condition, a, b), and give loops a fixed length"
 MIXING = "treat every particle (column) alike and on its own: work on whole rows, and pass axis=0"
+ALL_AT_ONCE = "a test of all particles at once"
 DOUBLES = "keep the state in float64 or complex128"
 
 
@@ -31,6 +32,11 @@ class Untraceable(Exception):
         super().__init__(operation, advice, file, line)
         self.operation, self.advice, self.file, self.line = operation, advice, file, line
         self.source = linecache.getline(file, line).strip()
+
+    @property
+    def mixes(self) -> bool:
+        """Whether the function looks at several particles at once."""
+        return self.advice == MIXING or self.operation == ALL_AT_ONCE
 
     def __str__(self) -> str:
         place = f"{self.file}, line {self.line}: " if self.file else ""
@@ -54,16 +60,22 @@ def conversion(frames: Sequence[tuple[FrameType, int]]) -> tuple[str, str]:
             if "<locals>" not in name:  # or it is a decorator's wrapper, and the user's line says more
                 return name, next((advice for sign, advice in _INSTEAD.items() if sign in name), OTHER)
         frame = frames[len(inside)][0]
-        step = dis.opname[frame.f_code.co_code[frame.f_lasti]]
-        if step in ("STORE_SUBSCR", "STORE_SLICE"):
+        step = _step_of(frame)
+        if step.opname in ("STORE_SUBSCR", "STORE_SLICE"):
             return ASSIGNMENT
-        if step == "BINARY_SUBSCR":
+        # From Python 3.14 on, indexing is one of the binary operators.
+        if step.opname == "BINARY_SUBSCR" or (step.opname, step.argrepr) == ("BINARY_OP", "[]"):
             return "a real array indexed by the state", "use np.where for a mask, and np.interp for a table"
     source = linecache.getline(*place)
     for signs, operation, advice in _CONVERSIONS:
         if any(sign in source for sign in signs):
             return operation, advice
     return "code that needs the state as a real array", OTHER
+
+
+def _step_of(frame: FrameType) -> dis.Instruction:
+    """The instruction that `frame` is carrying out."""
+    return [step for step in dis.get_instructions(frame.f_code) if step.offset <= frame.f_lasti][-1]
 
 
 ASSIGNMENT = (
