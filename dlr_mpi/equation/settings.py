@@ -10,6 +10,7 @@ from typing import Any
 from dlr_mpi.common import checks
 from dlr_mpi.common.times import time
 from dlr_mpi.equation.grid import ListedGrid, TimeGrid, UniformGrid, meant_step
+from dlr_mpi.equation.integrators import INTEGRATORS
 from dlr_mpi.equation.schemes import SCHEMES
 from dlr_mpi.errors import InputError
 
@@ -77,6 +78,7 @@ class SolverSettings:
     shadows: int = 32
     trace: bool = True
     sample: float | None = None
+    integrator: str = "euler"
 
     grid: TimeGrid = field(init=False, repr=False)
     alpha_value: float = field(init=False)
@@ -92,6 +94,7 @@ class SolverSettings:
             shadows=checks.integer("solver.shadows", self.shadows, most=MAX_PARTICLES),
             trace=checks.flag("solver.trace", self.trace),
             sample=None if self.sample is None else checks.number("solver.sample", self.sample, least=0),
+            integrator=checks.choice("solver.integrator", self.integrator, INTEGRATORS),
         )
         if self.sample is not None and self.sample >= 1:
             way_out = "use a fraction of the spread, such as 1e-3, or 0 for no sampling"
@@ -145,6 +148,7 @@ class SolverSettings:
             "shadows": self.shadows,
             "trace": self.trace,
             "sample": self.sample,
+            "integrator": self.integrator,
         }
 
     def _rank_within(self, limit: int, because: str) -> int | Adaptive:

@@ -10,6 +10,7 @@ import numpy as np
 from dlr_mpi.common.flags import Flag
 from dlr_mpi.equation.checking import motions
 from dlr_mpi.equation.initial import Samples
+from dlr_mpi.equation.integrators import INTEGRATORS
 from dlr_mpi.equation.sde import Equation
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.equation.sources import Tile
@@ -17,6 +18,7 @@ from dlr_mpi.errors import InputError
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.linear_part import PARAMETER_SAMPLES
 from dlr_mpi.lowering.model import Model
+from dlr_mpi.methods.stages import model_for
 from dlr_mpi.parallel.team import describe
 
 _SEARCHED, _SEARCHED_ENTRIES = 2**17, 2**20  # for extreme parameters: particles, and numbers
@@ -124,7 +126,9 @@ class Probe:
         for reach in _REACHES:
             self.point = Point(start + reach * away, dW, p[:, :width])
             with trying("noise"):
-                self.model = Model(equation, t, settings.particles, self.point.x, p)
+                self.model = model_for(
+                    INTEGRATORS[settings.integrator], equation, t, settings.particles, self.point.x, p
+                )
             if self._is_defined():
                 break
 
@@ -150,7 +154,7 @@ class Probe:
         t = grid.time(0)  # graphs that are not traced hold at all times
 
         def noise(name: str) -> graph.Node:
-            return model.graphs(t, grid.dt(0)).noise[name]
+            return Model.graphs(model, t, grid.dt(0)).noise[name]
 
         return {
             **{name: Part(model, model.whole_term, name, t) for name in equation.drift},

@@ -13,6 +13,7 @@ from dlr_mpi.lowering.functions import Finding
 from dlr_mpi.lowering.graph import Call, Node
 from dlr_mpi.lowering.lifts import count
 from dlr_mpi.lowering.lowered import Values, group_sizes
+from dlr_mpi.lowering.model import Model
 from dlr_mpi.run.engine import Engine
 from dlr_mpi.run.problem import Problem
 
@@ -29,7 +30,7 @@ def explain(problem: Problem, engine: Engine | None) -> str:
     rank = engine.rank if engine else settings.max_rank
     t = settings.grid.time(step)
     with np.errstate(all="ignore"):
-        graphs = model.graphs(t, settings.grid.dt(step), settings.trace)
+        graphs = Model.graphs(model, t, settings.grid.dt(step), settings.trace)  # term by term
         lines = []
         for part, named in (("drift", model.equation.drift), ("noise", model.equation.noise)):
             for name, term in named.items():

@@ -26,7 +26,7 @@ _LISTED = 6  # A message with more changes than this would hide its advice.
 _BY_SIZE = "values"  # the key of the fingerprint; a file of version 0.1.0 lacks it
 _STEPPING = "'s implicit or points"
 # Keys that a file may lack, with the value that it then stands for.
-_LATER_KEYS: dict[str, dict[str, Any]] = {"solver": {"trace": True, "sample": None}}
+_LATER_KEYS: dict[str, dict[str, Any]] = {"solver": {"trace": True, "sample": None, "integrator": "euler"}}
 
 
 def probe(sde: SDE, settings: SolverSettings, used: Probe | None = None) -> dict[str, Any]:

@@ -56,7 +56,8 @@ def check(
             for step in (grid.steps - 1, 0):
                 if step == 0 or grid.dt(step) != grid.dt(0):
                     dynamics.implicit.prepare(step)
-            check_stability(probe.model, grid, dynamics.implicit)
+            if settings.integrator == "euler":
+                check_stability(probe.model, grid, dynamics.implicit)
     if team.size > 1:
         _check_agreement(probe, team)
     warning = team.on_root(lambda: instability(probe, dynamics))

@@ -64,6 +64,9 @@ class Simulation:
     sample
         The error, relative to the spread, that sampling terms at a few rows may add. By default it is a share of
         an `Adaptive` rank's tolerance, and 0 at a fixed rank.
+    integrator
+        ``"euler"``, ``"heun"`` or ``"rk4"``, of order 1, 2 and 4 without noise. The last two have weak order 2 with
+        an additive noise.
     """
 
     def __init__(
@@ -87,6 +90,7 @@ class Simulation:
         comm: Any = None,
         trace: bool = True,
         sample: float | None = None,
+        integrator: str = "euler",
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name not in ("self", "sde")}
         self._setup = setup = Setup(sde, arguments)

@@ -93,7 +93,8 @@ class Design:
         shared = {key: value for key, value in self.reference.as_dict().items() if key in _SHARED_KEYS}
 
         def own(settings: SolverSettings) -> dict[str, Any]:
-            unsaid = (("trace", True), ("sample", None))  # a file without these keys means these values
+            # A file without these keys means these values.
+            unsaid = (("trace", True), ("sample", None), ("integrator", "euler"))
             table = {k: v for k, v in settings.as_dict().items() if (k, v) not in unsaid}
             return {k: v for k, v in table.items() if k not in (*_SHARED_KEYS, "shadows")}
 
