@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.equation import terms, values
+from dlr_mpi.equation.one_state import OfOneState
 from dlr_mpi.errors import InputError
 
 
@@ -19,9 +20,22 @@ class Place:
     dim: int
     has_parameters: bool
     has_mass: bool = False
+    vectorized: bool = True
 
-    def of_state(self, f: Any, key: str, form: str, otherwise: str = "") -> Callable[..., Any]:
-        """`f`, if it takes the arguments of `form`, and then the parameters if the model has any."""
+    def of_state(
+        self, f: Any, key: str, form: str, otherwise: str = "", axes: tuple[int, ...] | None = ()
+    ) -> Callable[..., Any]:
+        """`f` as a function of tiles. It must take the arguments of `form`, and then any parameters.
+
+        One particle's result has the shape (dim, *axes), or any shape if `axes` is None.
+        """
+        return self.of_tiles(self._taking(f, key, form, otherwise), key, axes)
+
+    def of_tiles(self, f: Any, key: str = "", axes: tuple[int, ...] | None = ()) -> Callable[..., Any]:
+        shape = None if axes is None else (self.dim, *axes)
+        return f if self.vectorized else OfOneState(f, self.name + key, shape)
+
+    def _taking(self, f: Any, key: str, form: str, otherwise: str) -> Callable[..., Any]:
         name, taken = self.name + key, values.arguments(f)
         extra = taken[form.count(",") + 1 :]
         if not self.has_parameters:
@@ -78,7 +92,7 @@ def _(term: terms.Linear, place: Place) -> Any:
         mass = checked_mass(mass, place, ".mass")
     A = place.array(term.A, ".A", place.dim)
     if solve is not None:
-        values.function(solve, f"{name}.solve", "solve(dt, b)")
+        solve = place.of_tiles(values.function(solve, f"{name}.solve", "solve(dt, b)"), ".solve")
         if A.varies:
             raise InputError(
                 f"{name}.A is a function of t, but solve(dt, b) is not told the time; give a constant A, or let "
@@ -100,7 +114,9 @@ def _(term: terms.Pointwise, place: Place) -> Any:
 
 @checked.register
 def _(term: terms.Quadratic, place: Place) -> Any:
-    return terms.Quadratic(values.function(term.q, f"{place.name}, Quadratic's q,", "q(u, v)"))
+    return terms.Quadratic(
+        place.of_tiles(values.function(term.q, f"{place.name}, Quadratic's q,", "q(u, v)"))
+    )
 
 
 @functools.singledispatch
@@ -129,7 +145,7 @@ def _(term: terms.Diagonal, place: Place) -> Any:
 
 @checked_noise.register
 def _(term: terms.General, place: Place) -> Any:
-    return terms.General(place.of_state(term.b, ".b", "b(t, x)"), term.m)
+    return terms.General(place.of_state(term.b, ".b", "b(t, x)", axes=(term.m,)), term.m)
 
 
 @checked_noise.register
@@ -144,8 +160,9 @@ def _(term: terms.Stratonovich, place: Place) -> Any:
 
 
 def checked_observable(observable: Any, place: Place) -> Any:
-    place.of_state(observable.f if isinstance(observable, terms.Running) else observable, "", "f(t, x)")
-    return observable
+    if isinstance(observable, terms.Running):
+        return terms.Running(place.of_state(observable.f, "", "f(t, x)", axes=None), observable.kind)
+    return place.of_state(observable, "", "f(t, x)", axes=None)
 
 
 def motions(noise: terms.Noise, dim: int, t: float) -> int:

@@ -35,6 +35,12 @@ class Equation:
     fields: Mapping[str, slice]  # It is empty without named fields.
     on_mesh: bool = False  # Each field is one function in a plane or in space, with its points in any order.
     mass: Any = None  # It is M in M dX = a dt + b dW, dense or CSR, or None for the identity.
+    vectorized: bool = True  # It tells how the user wrote the functions. Those here all take tiles.
+
+    def observable(self, given: Any, name: str) -> Observable:
+        """A user's function of the state, or `Running`, checked and made a function of tiles."""
+        place = Place(name, self.dim, self.parameters is not None, vectorized=self.vectorized)
+        return checked_observable(given, place)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -73,6 +79,9 @@ class SDE:
         order, and the names label the results.
     fields : mapping of names to sizes or shapes, optional
         In the order of the components. Each field counts alike whatever its units, and has its own error.
+    vectorized : bool
+        With False, every function of the state takes one particle, as in `scipy.integrate.solve_ivp`: `x` is (d,),
+        `dw` is (m,) and `p` is (q,), and each result lacks its last axis too. Such a function is as fast.
     mass : (d, d) array or SciPy sparse matrix, optional
         A constant matrix in front of the whole equation, M dX = a dt + b dW, as finite elements give it.
     """
@@ -87,14 +96,19 @@ class SDE:
         coords: Any = None,
         parameters: Any = None,
         fields: Mapping[str, Any] | None = None,
-        *,
+        vectorized: bool = True,
         mass: Any = None,
     ) -> None:
         dim = checks.integer("dim", dim, least=1)
+        vectorized = checks.flag("vectorized", vectorized)
 
         def each(rule: Callable[[Any, Place], Any], named: Mapping[str, Any], key: str = "{}") -> Any:
             place = functools.partial(
-                Place, dim=dim, has_parameters=parameters is not None, has_mass=mass is not None
+                Place,
+                dim=dim,
+                has_parameters=parameters is not None,
+                has_mass=mass is not None,
+                vectorized=vectorized,
             )
             return {n: rule(term, place(key.format(n))) for n, term in named.items()}
 
@@ -110,7 +124,9 @@ class SDE:
             observables=each(checked_observable, _named("observables", observables), "observables[{!r}]"),
             fields={name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)},
             mass=None if mass is None else checked_mass(mass, Place("mass", dim, False)),
+            vectorized=vectorized,
         )
+        self._observables = dict(observables or {})
         self._coords = None if coords is None else _coords(coords, dim, set(sizes.values()))
         self._equation = dataclasses.replace(equation, on_mesh=_is_mesh(self._coords))
 
@@ -120,7 +136,7 @@ class SDE:
 
     @property
     def observables(self) -> Mapping[str, Observable]:
-        return types.MappingProxyType(self._equation.observables)
+        return types.MappingProxyType(self._observables)
 
     @property
     def coords(self) -> np.ndarray | None:
@@ -141,10 +157,14 @@ class SDE:
 
 def with_observables(sde: SDE, observables: Mapping[str, Observable]) -> SDE:
     """The same equation, with these in place of its own."""
-    other, has_parameters = copy.copy(sde), sde._equation.parameters is not None
-    for name, observable in observables.items():
-        checked_observable(observable, Place(f"observables[{name!r}]", sde.dim, has_parameters))
-    other._equation = dataclasses.replace(sde._equation, observables=dict(observables))
+    other, equation = copy.copy(sde), sde._equation
+    checked = {
+        name: equation.observable(given, f"observables[{name!r}]") for name, given in observables.items()
+    }
+    other._observables, other._equation = (
+        dict(observables),
+        dataclasses.replace(equation, observables=checked),
+    )
     return other
 
 

@@ -208,13 +208,13 @@ class _Builder:
 
     def resolved(self, call: Call) -> Node:
         functions = self._model.functions
-        if not (self._traced and functions.wanted(call)):
+        if not self._traced:
             return call
-        root = functions.graph(call, self._t)
+        root = functions.graph(call, self._t) if functions.wanted(call) else None
         if not functions.wanted(call):
-            return call
+            return functions.untraced(call)
         self.has_traced = True
-        return root or call
+        return root or functions.untraced(call)
 
     def times(self, matrix: values.OfTime, operand: Node) -> Node:
         dim = self._model.dim
