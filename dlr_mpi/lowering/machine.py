@@ -31,7 +31,7 @@ class Op(enum.IntEnum):
     COMPILED = 7  # the user's function at the address d, of kind c, on the b arrays listed at a in `indices`
     PYTHON = 8  # leaves the kernel, so that the caller can do step a of its own
     STORE = 9  # rows from `out` go to the rows from a of the result
-    ADVANCE = 10  # the result is Ỹ: the rows from `out` plus the matrix at d times b rows from a
+    ADVANCE = 10  # the result begins with Ỹ: the rows from `out` plus the matrix at d times b rows from a
     GRAMIAN = 11  # the first columns of the sums gain Ỹ Ỹᵀ
     MOMENTS = 12  # their columns from c gain Ỹ, or if d is 1 the rows from `out`, times b rows from a
 
@@ -166,14 +166,13 @@ def run(
             elif op == Op.WITH_CONSTANT:
                 apply_rows(d, _rows(work, a, count, width), numbers[b : b + count], out, c == 1)
             elif op == Op.MOMENTS:
-                add_moments(
-                    out[:, :] if d else result[:, start:stop], _rows(work, a, b, width), sums[:, c : c + b]
-                )
+                Z = out[:, :] if d else result[:count, start:stop]
+                add_moments(Z, _rows(work, a, b, width), sums[:, c : c + b])
             elif op == Op.GRAMIAN:
-                add_gramian(result[:, start:stop], sums[:, :count])
+                add_gramian(result[:count, start:stop], sums[:, :count])
             elif op == Op.ADVANCE:
                 matrix = numbers[d : d + count * b].reshape(count, b)
-                product_plus(matrix, _rows(work, a, b, width), out, result[:, start:stop])
+                product_plus(matrix, _rows(work, a, b, width), out, result[:count, start:stop])
             elif op == Op.LOAD_Y and R.size:
                 product(R, stored[:, start:stop], out)
             elif op in (Op.LOAD_Y, Op.LOAD):
