@@ -91,12 +91,12 @@ def fingerprint(probe: Probe, whole: bool = True) -> dict[str, Print]:
     """By part. If not `whole`, it has the first time and the first particles alone."""
     settings, point = probe.settings, probe.point
     times = _times(probe)[0] if whole else [settings.grid.time(0)]
-    prints = {"initial": _of_samples(probe.initial, len(probe.particles))}
+    prints = {"initial": print_of_samples(probe.initial, len(probe.particles))}
     if source := probe.parameters:
         count = (
             settings.particles if whole and source.available else min(settings.particles, PARAMETER_SAMPLES)
         )
-        prints["parameters"] = _of_samples(source, count)
+        prints["parameters"] = print_of_samples(source, count)
     near = Point(*(nudged(array, _NUDGE) for array in point))
     for name, part in probe.parts().items():
         sums = _Sums()
@@ -117,7 +117,8 @@ def _solved(solve: Callable[..., Any], dt: float, x: np.ndarray) -> np.ndarray:
     return np.zeros(x.shape)
 
 
-def _of_samples(source: Samples, count: int) -> Print:
+def print_of_samples(source: Samples, count: int) -> Print:
+    """Of the first `count` samples, drawn with seed 0."""
     sums = _Sums()
     for piece in pieces(range(count), 2**14):
         sums.add(samples_of(source, piece))

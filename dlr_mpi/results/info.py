@@ -82,7 +82,9 @@ def _status(source: StoredFile) -> Iterator[tuple[str, str]]:
 def _warnings(result: Run | StudyResult | Answer) -> list[str]:
     if isinstance(result, Answer):
         return list(result.warnings)
-    return divergences(result) if isinstance(result, StudyResult) else series.warnings(result)
+    if isinstance(result, StudyResult):
+        return divergences(result)
+    return [*result.file.job.get("origin", {}).get("warnings", ()), *series.warnings(result)]
 
 
 def _run_facts(result: Run) -> dict[str, Any]:

@@ -1,8 +1,8 @@
-"""The particles kept in one result, as the start of another run."""
+"""The particles of one run, in a file or in memory, as the start of another."""
 
+import dataclasses
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,55 +11,85 @@ import numpy as np
 from dlr_mpi.common import checks
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
+from dlr_mpi.parallel.memory import memory_limit
+from dlr_mpi.parallel.team import Team
+from dlr_mpi.run.engine import Engine
+from dlr_mpi.run.origin import History
 from dlr_mpi.storage.checksums import read_columns
 from dlr_mpi.storage.layout import opened
 from dlr_mpi.storage.run_file import PARAMETERS, PARTICLES
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Kept:
-    """One row of a result file that holds all particles."""
+    """All particles of a run at one time. Any process can read any of them, and reading is not collective."""
 
-    path: Path
-    index: int
+    path: Path | None  # None for those of a `Simulation`
     t: float
     U: np.ndarray  # (k, d)
     particles: int
-    stream: int
-    is_last_row: bool
     q: int  # the parameters of a particle
+    Y: Callable[[slice], np.ndarray]  # (k, n)
+    parameters: Callable[[slice], np.ndarray]  # (q, n)
+    history: History
+    is_last_row: bool = True
+
+    @property
+    def name(self) -> str:
+        return str(self.path or "a Simulation")
 
     @classmethod
     def last_in(cls, path: Path) -> "Kept | None":
-        """The latest such row that is complete."""
+        """The latest complete row of a result file that holds all particles."""
         with opened(path, "run") as file:
             rows, complete = file["particles/row"][...], file["complete"][...]
             usable = np.flatnonzero(complete[rows])
             if not len(usable):
                 return None
-            row = rows[usable[-1]]
-            return cls(
-                path=path,
-                index=int(usable[-1]),
-                t=float(file["t"][row]),
-                U=read_columns(file["U"], (row,), slice(None), file["rank"][row]),
-                particles=file[PARTICLES].shape[-1],
-                stream=json.loads(file.attrs["job"])["solver"]["stream"],
-                is_last_row=bool(row == len(complete) - 1),
-                q=len(file[PARAMETERS]) if PARAMETERS in file else 0,
-            )
+            index, row = int(usable[-1]), int(rows[usable[-1]])
+            U = read_columns(file["U"], (row,), slice(None), file["rank"][row])
+            t, particles = float(file["t"][row]), file[PARTICLES].shape[-1]
+            q = len(file[PARAMETERS]) if PARAMETERS in file else 0
+            probe = json.loads(file["restart"].attrs["probe"])
+        Y, p = _Stored(path, PARTICLES, (index,), len(U)), _Stored(path, PARAMETERS, (), q)
+        return cls(path, t, U, particles, q, Y, p, History.read(path, row, probe), row == len(complete) - 1)
 
-    def Y(self, particles: slice) -> np.ndarray:
-        """(k, n), read from the file."""
-        with opened(self.path, "run") as file:
-            return read_columns(file[PARTICLES], (self.index,), particles, len(self.U))
+    @classmethod
+    def of(cls, engine: Engine, team: Team, history: History) -> "Kept":
+        """A copy of the engine's particles. Collective.
 
-    def parameters(self, particles: slice) -> np.ndarray:
-        """(q, n), read from the file."""
-        if not self.q:
-            return np.empty((0, len(range(self.particles)[particles])))
+        Every process gets all of them, because a run reads scattered particles at moments of its own.
+        """
+        particles, k, p = engine.problem.settings.particles, engine.rank, engine.parameters()
+        size, sharing = 8 * (k + len(p)) * particles, team.on_this_node()[0]
+        with team.together():
+            if size * sharing > memory_limit() / 2:
+                raise InputError(
+                    f"solver.start is a Simulation, whose particles would take {checks.size(size)} on each "
+                    f"process, and a node has {checks.size(memory_limit())} for {sharing}; save that run "
+                    "to a file, and start from the file"
+                )
+        table = np.zeros((k + len(p), particles))
+        table[:k, engine.local], table[k:, engine.local] = engine.Y(), p
+        team.sum(table)
+        U = np.array(engine.U)
+        return cls(
+            None, engine.t, U, particles, len(p), lambda n: table[:k, n], lambda n: table[k:, n], history
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stored:
+    """Reads some particles' columns of ``dataset[index][:rows]``."""
+
+    path: Path
+    dataset: str
+    index: tuple[int, ...]
+    rows: int
+
+    def __call__(self, particles: slice) -> np.ndarray:
         with opened(self.path, "run") as file:
-            return read_columns(file[PARAMETERS], (), particles)
+            return read_columns(file[self.dataset], self.index, particles, self.rows)
 
 
 def find_start(file: Any) -> Kept:
@@ -84,7 +114,7 @@ def settings_after(kept: Kept, arguments: Mapping[str, Any], dim: int) -> Solver
     if arguments.get("times") is None and arguments.get("t_start") is None:
         arguments["t_start"] = kept.t
     settings = checks.build("solver", arguments, SolverSettings)
-    holds = f"solver.start, {kept.path}, holds"
+    holds = f"solver.start, {kept.name}, holds"
     first = settings.grid.time(0)
     if abs(first - kept.t) > 1e-6 * settings.grid.dt(0):
         key = "solver.t_start" if settings.times is None else "solver.times[0]"

@@ -57,6 +57,8 @@ class Destination:
             "solver": setup.solver_table(),
             "output": dataclasses.asdict(output),
         }
+        if table := setup.origin.table():
+            job["origin"] = table
         if job["output"]["checkpoint_minutes"] == np.inf:  # JSON has no infinity
             job["output"]["checkpoint_minutes"] = None
         self.job = json.loads(json.dumps(job, default=str))

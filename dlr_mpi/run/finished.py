@@ -44,10 +44,13 @@ class Finished:
         self.step_error, self.observables = team.on_root(lambda: _last_observed(path))
 
     def Y(self) -> np.ndarray:
+        return self.kept().Y(self._local)
+
+    def kept(self) -> Kept:
         kept = Kept.last_in(self._path)
         if kept is None or not kept.is_last_row:
             raise InputError(
                 f"Y is not known: the run had finished already, and {self._path} does not hold its last "
                 'particles; run it again with output.keep = "final"'
             )
-        return kept.Y(self._local)
+        return kept

@@ -7,7 +7,9 @@ from collections.abc import Generator
 
 from dlr_mpi.diagnostics.statistics import Statistics
 from dlr_mpi.errors import InputError, RunError, Stopped
-from dlr_mpi.run import failing
+from dlr_mpi.parallel.collective import require_all
+from dlr_mpi.run import failing, origin
+from dlr_mpi.run.continuation import Kept
 from dlr_mpi.run.driver import DISK_FAILED, Driver
 from dlr_mpi.run.engine import Engine
 from dlr_mpi.run.explain import slow_functions
@@ -26,6 +28,7 @@ class Runner:
         self.team = setup.team
         self.finished: Finished | None = None
         self._warned = setup.warned
+        self._warnings: dict[int, str] = {}  # the first message of each kind
         self.last_row: Statistics | None = None
         self.began = 0.0  # the clock at the loop's first step
         self._engine: Engine | None = None
@@ -60,10 +63,22 @@ class Runner:
     def step(self, votes: int = 0) -> int:
         engine = self.engine()
         try:
-            return engine.step(votes)
+            votes = engine.step(votes)
         except BaseException as error:
             self._failure = str(error) or type(error).__name__
             raise
+        if engine.steps_done == self.setup.settings.grid.steps and self.team.is_root:
+            origin.note_end(self.setup.sde, self.setup.settings, engine.U.T @ engine.Y(slice(0, 1))[:, 0])
+        return votes
+
+    def kept(self) -> Kept:
+        """The particles as they stand, as the start of another run."""
+        require_all(self.team, "Simulation(start=...)")
+        if self.finished:
+            return self.team.on_root(self.finished.kept)
+        setup, now = self.setup, self.statistics()
+        history = origin.History.of(setup.sde, setup.stream, setup.origin, now, self._warnings.values())
+        return Kept.of(self.engine(), self.team, history)
 
     def statistics(self, observables: bool = False) -> Statistics:
         """The engine's statistics. Each kind of warning among them is logged the first time."""
@@ -72,6 +87,7 @@ class Runner:
             if flag not in self._warned and self.team.is_root:
                 log.warning("%s", message)
             self._warned |= flag
+            self._warnings.setdefault(flag, message)
         return statistics
 
     def steps(

@@ -1,5 +1,6 @@
 """A model and the solver's arguments, checked together and ready to make an engine."""
 
+import functools
 import logging
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +14,7 @@ from dlr_mpi.equation.sde import SDE, Equation
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.team import Team
-from dlr_mpi.run import identity
+from dlr_mpi.run import identity, origin
 from dlr_mpi.run.continuation import Kept, find_start, settings_after
 from dlr_mpi.run.engine import Engine, Snapshot
 from dlr_mpi.run.failing import guard_script
@@ -38,7 +39,9 @@ class Setup:
         self.sde = sde
         self.increments = arguments.pop("increments", None)
         start = arguments.pop("start", None)
-        self.start: Kept | None = None if start is None else team.on_root(lambda: find_start(start))
+        if not (start is None or isinstance(start, Kept)):
+            start = team.on_root(functools.partial(find_start, start))
+        self.start: Kept | None = start
         with team.together():
             if not isinstance(sde, SDE):
                 raise checks.refuse("sde", sde, "pass a dlr_mpi.SDE, such as dlr_mpi.models.sadr()")
@@ -55,13 +58,24 @@ class Setup:
         self.observables = {name: probe.model.observable_shape(name) for name in sde.observables}
         self.parameters = probe.model.q
         # Streams count the continuations, so none replays the noise of a run before it.
-        self.stream = self.start.stream + 1 if self.start else 0
+        self.stream = self.start.history.stream + 1 if self.start else 0
         if self.start and not self.start.is_last_row and team.is_root:
             log.warning(
                 "The last particles in %s are from t = %g, before that run's end; going on from there.",
                 self.start.path,
                 self.start.t,
             )
+        self.origin = team.on_root(self._origin)
+
+    def _origin(self) -> origin.Origin:
+        """Find where the particles come from, and log the warnings about that."""
+        if start := self.start:
+            found = origin.continued(self.sde, self.settings, start.history, start.particles, start.q)
+        else:
+            found = origin.fresh(self._probe, self.increments is None)
+        for warning in found.warnings:
+            log.warning("%s", warning)
+        return found
 
     def engine(self, snapshot: Snapshot | None = None, settings: SolverSettings | None = None) -> Engine:
         """Make the start, which may take long, or restore `snapshot`. Collective."""
@@ -84,7 +98,7 @@ class Setup:
         """The solver's settings as a file records them."""
         return {
             **self.settings.as_dict(),
-            "start": self.start and str(self.start.path),
+            "start": self.start and self.start.name,
             "stream": self.stream,
             "increments": self.increments is not None,
         }
@@ -107,7 +121,7 @@ class Setup:
 def _check_parameters(start: Kept, own: Samples | None) -> None:
     if own and start.q and (q := len(own.values(0, 0, range(1)))) != start.q:
         raise InputError(
-            f"the model has {q} parameters a particle, but solver.start, {start.path}, holds {start.q}, which "
+            f"the model has {q} parameters a particle, but solver.start, {start.name}, holds {start.q}, which "
             "the run would take over; use a model with that many"
         )
 

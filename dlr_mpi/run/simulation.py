@@ -56,7 +56,8 @@ class Simulation:
     increments
         Your own ΔW: ``increments(step, particles: slice) -> (m, n)``, with steps counted from 0.
     start
-        A result file. The run goes on from its last kept particles and their time, with fresh noise.
+        A result file or a `Simulation`. The run goes on from the file's last kept particles, or from a copy of the
+        simulation's present ones, at their time and with fresh noise.
     comm
         An mpi4py communicator; all processes by default.
     trace
@@ -86,15 +87,18 @@ class Simulation:
         seed: int = 0,
         shadows: int = 32,
         increments: Callable[[int, slice], Any] | None = None,
-        start: str | os.PathLike[str] | None = None,
+        start: "str | os.PathLike[str] | Simulation | None" = None,
         comm: Any = None,
         trace: bool = True,
         sample: float | None = None,
         integrator: str = "euler",
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name not in ("self", "sde")}
-        self._setup = setup = Setup(sde, arguments)
-        self._runner = Runner(setup)
+        if isinstance(start, Simulation):
+            arguments["start"] = start._runner.kept()  # noqa: SLF001
+        self._setup: Setup = Setup(sde, arguments)
+        setup = self._setup
+        self._runner: Runner = Runner(setup)
         self._loop: Callable[[], Generator | None] = lambda: None
         self._saving = False
         # A resume would throw the start away, so a long one waits until it is needed. With several

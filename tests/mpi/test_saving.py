@@ -183,6 +183,10 @@ def test_a_continuation_does_not_depend_on_the_process_count(folder):
     later = {"t_end": 0.6, "start": alone(folder / "first.h5")}
     simulation(**later).run(saving(folder / "run.h5"))
     assert assert_complete_rows_agree(folder / "run.h5", alone(folder / "alone.h5", **later)) == 3
+    first = simulation()
+    first.run()
+    simulation(t_end=0.6, start=first).run(saving(folder / "direct.h5"))
+    assert assert_complete_rows_agree(folder / "direct.h5", folder / "alone.h5") == 3
 
 
 @pytest.mark.mpi(min_size=2)

@@ -5,11 +5,12 @@ import math
 import socket
 
 from dlr_mpi.common import checks
-from dlr_mpi.equation.sde import SDE
+from dlr_mpi.equation.sde import SDE, Equation
 from dlr_mpi.errors import InputError
 from dlr_mpi.estimators.study.design import Design
 from dlr_mpi.parallel.memory import memory_limit
 from dlr_mpi.parallel.team import Team
+from dlr_mpi.run.origin import unused_columns
 from dlr_mpi.run.preflight import check
 from dlr_mpi.run.problem import Problem
 from dlr_mpi.run.resources import check_memory, program_bytes
@@ -51,7 +52,7 @@ def runs_at_once(sde: SDE, design: Design, team: Team) -> int:
     return at_once
 
 
-def announce(design: Design, pending: int, processes: int) -> None:
+def announce(sde: SDE, design: Design, pending: int, processes: int) -> None:
     """Say what will run, and warn of a reference that is too weak for it."""
     reference, largest = design.reference, design.largest.settings.particles
     against = "full order" if design.full else f"{reference.particles:,} particles at rank {reference.rank}"
@@ -61,6 +62,8 @@ def announce(design: Design, pending: int, processes: int) -> None:
         *(design.vary, against, f"{design.steps:,}", len(design.variants), len(design.values)),
         *(left, processes),
     )
+    for warning in unused_columns(Equation.of(sde), min(case.settings.particles for case in design.cases)):
+        log.warning("%s", warning)
     if design.vary == "particles" and not design.full and reference.particles < 4 * largest:
         log.warning(
             "study.reference.particles is %d and the runs have up to %d, so the reference's own sampling "

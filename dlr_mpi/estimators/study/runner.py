@@ -78,7 +78,7 @@ class StudyRunner:
     def _plan(self) -> list[schedule.Round]:
         assert self.results is not None
         pending = self.results.pending_runs()
-        preflight.announce(self._design, len(pending), self._team.size)
+        preflight.announce(self._sde, self._design, len(pending), self._team.size)
         self._checkpoints.load(self.results.fingerprint)
         steps = self._checkpoints.steps
         rounds = schedule.rounds(pending, steps, self._at_once)
