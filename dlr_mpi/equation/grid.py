@@ -4,6 +4,7 @@ import abc
 import bisect
 import math
 import sys
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -14,6 +15,7 @@ from dlr_mpi.common import times as typed
 from dlr_mpi.errors import InputError
 
 MAX_STEPS = 2**32 - 1  # the step is one 32-bit word of the random generator's counter
+SAME_TIME = 1e-6  # of a step: times that are closer than this are one
 _ROUNDING = 8 * sys.float_info.epsilon  # of a computed time, relative to the largest
 
 
@@ -66,7 +68,7 @@ class TimeGrid(abc.ABC):
 
     steps: int
     longest_step = 0
-    _shift = 0.0  # the user may have worked out other times from the step as it was given
+    shift = 0.0  # the user may have worked out other times from the step as it was given
 
     @abc.abstractmethod
     def time(self, n: int) -> float:
@@ -84,15 +86,24 @@ class TimeGrid(abc.ABC):
         """Up to `count` steps, at even intervals from the first to the last."""
         return np.unique(np.linspace(0, self.steps - 1, count).astype(int)).tolist()
 
+    def step_at(self, t: float) -> int:
+        """The step in which `t` lies, or else the nearest."""
+        return bisect.bisect_left(range(self.steps), t, lo=1, key=self.time) - 1
+
+    def find(self, t: float) -> int | None:
+        """The n whose time is `t`, as nearly as `t` was typed, if there is one."""
+        step = self.step_at(t)
+        nearest = min(step, step + 1, key=lambda n: abs(self.time(n) - t))
+        dt, slack = self.dt(step), typed.uncertainty(t) + self.shift * abs(t - self.time(0))
+        allowed = SAME_TIME * dt + _ROUNDING * abs(t) + min(slack, typed.NEAR * dt)
+        return nearest if abs(self.time(nearest) - t) <= allowed else None
+
     def index(self, t: float, key: str) -> int:
-        """The n whose time is `t`, as nearly as `t` was typed. `key` names `t` in the error if there is none."""
+        """As `find`, but a time that is not on the grid is an error, in which `key` names it."""
         t = checks.number(key, t)
-        first, last = self.time(0), self.time(self.steps)
-        after = bisect.bisect_left(range(self.steps), t, lo=1, key=self.time)
-        nearest = min(after - 1, after, key=lambda n: abs(self.time(n) - t))
-        dt, slack = self.dt(after - 1), typed.uncertainty(t) + self._shift * abs(t - first)
-        if abs(self.time(nearest) - t) <= 1e-6 * dt + _ROUNDING * abs(t) + min(slack, typed.NEAR * dt):
-            return nearest
+        if (n := self.find(t)) is not None:
+            return n
+        first, last, after = self.time(0), self.time(self.steps), self.step_at(t) + 1
         if not first < t < last:
             raise InputError(
                 f"{key} has the time {t!r}, outside the run; use a time from {first!r} to {last!r}"
@@ -127,7 +138,7 @@ class UniformGrid(TimeGrid):
         if divides:
             step = (end - start) / self.steps
         self._dt = float(dt)
-        self._shift = abs(dt.given / dt - 1) if isinstance(dt, Step) else 0.0
+        self.shift = abs(dt.given / dt - 1) if isinstance(dt, Step) else 0.0
         self._last_dt = self._dt if divides else float(end - start - (self.steps - 1) * step)
         self._end = float(t_end)
         self._unit = math.lcm(start.denominator, step.denominator)
@@ -166,6 +177,37 @@ class ListedGrid(TimeGrid):
 
     def dt(self, n: int) -> float:
         return self._lengths.item(n)
+
+
+class SplitGrid(TimeGrid):
+    """The times of `whole`, and `cuts`, which are increasing and lie inside its steps."""
+
+    def __init__(self, whole: TimeGrid, cuts: Sequence[float]) -> None:
+        self.whole, self._cuts = whole, list(cuts)
+        self._cut_steps = [whole.step_at(t) for t in cuts]
+        self._numbers = [step + i + 1 for i, step in enumerate(self._cut_steps)]  # of the cuts on this grid
+        self.steps, self.shift = whole.steps + len(cuts), whole.shift
+        uncut = sorted({0, *(step + 1 for step in self._cut_steps)} - {*self._cut_steps, whole.steps})
+        parts = [n for number in self._numbers for n in (number - 1, number)]
+        self.longest_step = max([*map(self.number_of, [whole.longest_step, *uncut]), *parts], key=self.dt)
+
+    def number_of(self, whole_time: int) -> int:
+        """The number on this grid of a time of the whole grid."""
+        return whole_time + bisect.bisect_left(self._cut_steps, whole_time)
+
+    def whole_step(self, n: int) -> int:
+        """The step of the whole grid that step n is a part of."""
+        return n - bisect.bisect_right(self._numbers, n)
+
+    def time(self, n: int) -> float:
+        cuts = bisect.bisect_right(self._numbers, n)
+        return self._cuts[cuts - 1] if cuts and self._numbers[cuts - 1] == n else self.whole.time(n - cuts)
+
+    def dt(self, n: int) -> float:
+        step = self.whole_step(n)
+        if self.number_of(step + 1) == self.number_of(step) + 1:
+            return self.whole.dt(step)
+        return self.time(n + 1) - self.time(n)
 
 
 def _merged(lengths: np.ndarray, rounding: float) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 
 from dlr_mpi.common import checks
 from dlr_mpi.common.times import time
-from dlr_mpi.equation.grid import ListedGrid, TimeGrid, UniformGrid, meant_step
+from dlr_mpi.equation.grid import ListedGrid, SplitGrid, TimeGrid, UniformGrid, meant_step
 from dlr_mpi.equation.integrators import INTEGRATORS
 from dlr_mpi.equation.schemes import SCHEMES
 from dlr_mpi.errors import InputError
@@ -79,6 +79,7 @@ class SolverSettings:
     trace: bool = True
     sample: float | None = None
     integrator: str = "euler"
+    cuts: tuple[float, ...] = ()  # These times of readings split steps. They follow from the observations.
 
     grid: TimeGrid = field(init=False, repr=False)
     alpha_value: float = field(init=False)
@@ -100,6 +101,8 @@ class SolverSettings:
             way_out = "use a fraction of the spread, such as 1e-3, or 0 for no sampling"
             raise checks.refuse("solver.sample", self.sample, way_out)
         self._settle_grid()
+        if self.cuts:
+            checks.settle(self, grid=SplitGrid(self.grid, self.cuts))
         self._settle_regularisation()
         checks.settle(
             self, rank=self._rank_within(self.particles, f"there are only {self.particles} particles")

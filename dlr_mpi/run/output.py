@@ -1,5 +1,6 @@
 """What a run saves, and when."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ import numpy as np
 
 from dlr_mpi.common import checks
 from dlr_mpi.common.times import time
+from dlr_mpi.equation.grid import SplitGrid
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
 from dlr_mpi.run.driver import CHECKPOINT_MINUTES, Options
@@ -92,7 +94,10 @@ def schedule(output: Output, settings: SolverSettings, first: int = 0) -> tuple[
             )
         return steps
 
-    regular = _regular_steps(output, settings)
+    # Readings that split steps move no regular row.
+    regular = _regular_steps(output, dataclasses.replace(settings, cuts=()) if settings.cuts else settings)
+    if isinstance(grid, SplitGrid):
+        regular = np.array([grid.number_of(n) for n in regular.tolist()], dtype=np.int64)
     to_keep = listed("output.keep", () if isinstance(output.keep, str) else output.keep)
     named = listed("output.at", output.at or ())
     steps = np.unique(np.concatenate([[first, grid.steps], regular[regular > first], named, to_keep]))

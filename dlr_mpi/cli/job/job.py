@@ -19,7 +19,7 @@ from dlr_mpi.run.output import Output
 
 
 def _fields(settings: type) -> list[str]:
-    return [field.name for field in dataclasses.fields(settings) if field.init]
+    return [field.name for field in dataclasses.fields(settings) if field.init and field.name != "cuts"]
 
 
 _KEYS = {

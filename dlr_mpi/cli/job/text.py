@@ -1,6 +1,5 @@
 """A job file's bytes, as any editor saves them, to text and then to tables."""
 
-import codecs
 import re
 import tomllib
 import unicodedata
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dlr_mpi.common import checks
+from dlr_mpi.common.text import decoded
 from dlr_mpi.errors import InputError
 
 MAX_BYTES = 16_000_000
@@ -47,10 +47,10 @@ def read(file: Path) -> str:
             f"{file} is larger than the {checks.size(MAX_BYTES)} that a job may have; "
             "keep large arrays in files of their own, and load them in the model's function"
         )
-    text = raw.decode(_encoding(raw), errors="replace")
+    text = decoded(raw)
     if "\0" in text:
         raise InputError(f"{file} is not a text file; save the job as plain text, in UTF-8")
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\N{BYTE ORDER MARK}").removesuffix("\x1a"))
+    return text
 
 
 def parse(text: str, file: Path) -> dict[str, Any]:
@@ -77,24 +77,13 @@ def line_of(key: str, text: str) -> int | None:
     """The line that sets a dotted key, or else the inline table around it. None if there is no such line."""
     table = ""
     for number, line in enumerate(text.split("\n"), 1):
-        if header := re.match(r"\s*\[([\w. -]+)\]\s*(#|$)", line):
+        if header := re.match(r"\s*\[+([\w. -]+)\]+\s*(#|$)", line):
             table = header[1].replace(" ", "") + "."
             if table == f"{key}.":
                 return number
         elif (name := re.match(r"\s*([\w.-]+)\s*=", line)) and f"{key}.".startswith(f"{table}{name[1]}."):
             return number
     return None
-
-
-def _encoding(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    # A job starts with an ASCII character, so UTF-16 without a mark shows by where its zero byte is.
-    if raw[:1] == b"\0":
-        return "utf-16-be"
-    return "utf-16-le" if raw[1:2] == b"\0" else "utf-8"
 
 
 def _strings(value: Any) -> Iterator[str]:
