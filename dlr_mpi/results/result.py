@@ -103,8 +103,8 @@ class Result(ResultFile):
         shape = (len(self.t), len(chosen), self._file.paths)
         check_fits("These paths", math.prod(shape), "ask for a few components at a time, with components=")
         paths = np.empty(shape)
-        for row in range(len(self.t)):
-            paths[row] = self._file.modes_at(row, chosen).T @ self._file.dataset("paths")[row]
+        for row, Y in enumerate(self._file.rows("paths")):
+            paths[row] = self._file.modes_at(row, chosen).T @ Y
         return paths[:, chosen.axis]
 
     def samples(
@@ -125,7 +125,7 @@ class Result(ResultFile):
         way_out = "ask for some components, as in components=slice(0, 1000); `variance` has the diagonal"
         check_fits("This covariance", len(chosen) ** 2, way_out)
         U = self._file.modes_at(row, chosen)
-        return (U.T @ (self._file.dataset("y_covariance")[row] @ U))[chosen.axis, chosen.axis]
+        return (U.T @ (self._file.row("y_covariance", row) @ U))[chosen.axis, chosen.axis]
 
     def quantile(self, q: Any, t: float | None = None, components: Any = None) -> np.ndarray:
         """Quantiles of each component, as NumPy's, at a time at which the particles were kept.

@@ -62,6 +62,12 @@ class StoredFile:
                     f"not {shape}; restore it from a copy"
                 )
 
+    def mismatch(self, what: str) -> InputError:
+        resumed = "" if self.status == "finished" else "open it again if its job has been resumed since, or "
+        return InputError(
+            f"{self.path} is damaged: {what} does not match its checksum; {resumed}restore it from a copy"
+        )
+
     def _text(self, name: str) -> str:
         return bytes(self.dataset(name)[()]).decode(errors="replace")
 

@@ -15,8 +15,8 @@ from dlr_mpi.common import checks, times
 from dlr_mpi.errors import InputError
 from dlr_mpi.results.selection import Selection, listed, select
 from dlr_mpi.results.stored import PIECE, StoredFile, check_fits
-from dlr_mpi.storage.checksums import read_columns
-from dlr_mpi.storage.run_file import FIELD_ERRORS, OBSERVED, PARTICLES
+from dlr_mpi.storage.checksums import crc, read_columns
+from dlr_mpi.storage.run_file import FIELD_ERRORS, OBSERVED, PARTICLES, ROW_CHECKSUMS, UNWRITTEN, row_datasets
 
 # The datasets that every run's file has, with their axes after t.
 ROW_AXES = {
@@ -39,6 +39,7 @@ class StoredRun(StoredFile):
 
     def __init__(self, path: Path, file: h5py.File, stream: BinaryIO) -> None:
         super().__init__(path, file, stream)
+        self._checked = {name: column for column, name in enumerate(row_datasets(file))}
         self.complete = int(np.append(self.read("complete"), 0).argmin())  # the number of such rows
         self.planned = self.read("t")  # the times of all rows that the run is to have
         self.kept = self.read("particles/row")  # the rows that hold all particles
@@ -58,6 +59,11 @@ class StoredRun(StoredFile):
             shapes |= dict.fromkeys(FIELD_ERRORS, (len(self.planned), len(self.fields)))
             shapes["component"] = (ends[-1],)
         self.check_shapes({**shapes, PARTICLES: (len(self.kept), self.modes, self.particles)})
+        if self._checked:
+            self.check_shapes({ROW_CHECKSUMS: (len(self.planned), len(self._checked))})
+            for name, stored in json.loads(file["checksums"].attrs["fixed"]).items():
+                if crc(self.read(name).astype(float)) != stored:
+                    raise self.mismatch(name)
 
     @functools.cached_property
     def coords(self) -> np.ndarray | None:
@@ -65,7 +71,22 @@ class StoredRun(StoredFile):
 
     def rows(self, name: str, default: np.ndarray | None = None) -> np.ndarray:
         """The complete rows of a dataset. `default` stands in for one that an earlier release did not write."""
-        return self.read(name, self.complete) if default is None or self.holds(name) else default
+        if default is not None and not self.holds(name):
+            return default
+        values = self.read(name, self.complete)
+        # Modes that are mapped are not read through. The methods that work from them check what they use.
+        return values if name == "U" and not values.flags.writeable else self._verified(name, values, 0)
+
+    def row(self, name: str, row: int) -> np.ndarray:
+        return self._verified(name, self.dataset(name)[row : row + 1], row)[0]
+
+    def _verified(self, name: str, values: np.ndarray, first: int) -> np.ndarray:
+        if name in self._checked and values.size:
+            sums = self.dataset(ROW_CHECKSUMS)[first : first + len(values), self._checked[name]]
+            for row, (value, stored) in enumerate(zip(values, sums.tolist(), strict=True), first):
+                if stored not in (crc(value, row), UNWRITTEN):
+                    raise self.mismatch(f"{name}[{row}]")
+        return values
 
     def by_field(self, name: str) -> dict[str, np.ndarray]:
         return dict(zip(self.fields, self.rows(name).T if self.fields else (), strict=True))

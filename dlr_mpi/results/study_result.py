@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.results.stored import ResultFile, StoredFile, xarray
+from dlr_mpi.storage.checksums import crc
 
 _CELL = ("variant", "value", "run")
 
@@ -41,6 +42,12 @@ class StudyResult(ResultFile):
         shapes = {"state": cell, "error_sup": cell, "slope": cell[:1], "slope_stderr": cell[:1]}
         file.check_shapes({**shapes, "error_t": (*cell, len(self.t))})
         self.error_sup = np.where(self.state == "done", file.read("error_sup"), np.nan)
+        if file.holds("checksum"):
+            file.check_shapes({"checksum": cell})
+            errors, sums = file.read("error_t"), file.read("checksum")
+            for place in zip(*np.nonzero(self.state == "done"), strict=True):
+                if crc(np.append(errors[place], self.error_sup[place])) != sums[place]:
+                    raise file.mismatch(f"the error of variant, value and run {list(map(int, place))}")
         self.slope, self.slope_stderr = file.read("slope"), file.read("slope_stderr")
 
     def __repr__(self) -> str:

@@ -145,6 +145,8 @@ class Driver:
         if self.file and now >= self._next_beat:
             self._next_beat = now + _HEARTBEAT_SECONDS
             try:
+                if self._lock:
+                    self._lock.check()
                 self.file.beat()
             except RunError as error:
                 self._disk_error = error
@@ -190,7 +192,7 @@ class Driver:
 
     def leave(self, status: str, message: str) -> None:
         """Record an early end as far as the disk allows, and let go of the file. Not collective."""
-        if self.file:
+        if self.file and not (self._lock and self._lock.is_lost()):
             with contextlib.suppress(InputError, RunError):
                 self.file.set_status(status, message)
         self.release()

@@ -1,12 +1,14 @@
-"""Checksums of datasets that hold the particles or their modes, and reading such datasets back.
+"""Checksums, and reading back the datasets that have them.
 
-The columns are cut into blocks, each with a checksum of its own, so a small read checks little more than it
-asked for. A block's checksum is a sum over its numbers, so processes that share a block add up their parts.
+What one process writes whole, such as a row of statistics, has a CRC-32. The particles and their modes are read in
+parts, so their columns are cut into blocks with a checksum each, and a small read checks little more than it asked
+for. A block's checksum is a sum over its numbers, so processes that share a block add up their parts.
 All of this is part of the file format, which docs/files.md gives.
 """
 
 import functools
 import math
+import zlib
 
 import h5py
 import numpy as np
@@ -17,6 +19,11 @@ from dlr_mpi.parallel.partition import split_mix
 SUFFIX = "_checksums"
 _BLOCK_NUMBERS = 1 << 14
 _CACHED_BLOCKS = 4  # that are summed at a time
+
+
+def crc(values: np.ndarray, place: int = 0) -> int:
+    """The CRC-32 of an array's bytes. It starts from its `place` plus 1, so that a misplaced array fails too."""
+    return zlib.crc32(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data, place + 1)
 
 
 def block_width(shape: tuple[int, ...]) -> int:

@@ -93,8 +93,8 @@ class RawFile:
         with writing(path):
             self._file = open(path, "r+b", buffering=0)  # noqa: SIM115
 
-    def write(self, name: str, value: Any, *index: int) -> None:
-        """``dataset[index] = value``. A value that is too small is padded with zeros along each axis."""
+    def write(self, name: str, value: Any, *index: int) -> np.ndarray:
+        """``dataset[index] = value``, padded with zeros along each axis. Returns the array that was written."""
         place = self.places[name].at(*index)
         data = np.asarray(value, place.dtype, order="C")
         if data.shape != place.shape:
@@ -106,6 +106,7 @@ class RawFile:
         if table := self.places[name].checksums:
             sums = checksums.partial_sums(np.atleast_2d(data), 0, checksums.block_width(data.shape))
             self.write_checksums(table.at(*index), sums)
+        return data
 
     def write_checksums(self, place: Place, sums: np.ndarray) -> None:
         """Store the checksums of an array whose blocks add up to `sums`."""

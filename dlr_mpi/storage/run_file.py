@@ -11,6 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from dlr_mpi.storage.checksums import crc
 from dlr_mpi.storage.layout import Layout, Variable, opened, places_in, status_variables
 from dlr_mpi.storage.raw import Place, RawFile
 
@@ -19,6 +20,9 @@ OBSERVED = "particles/observables"
 PARAMETERS = "particles/parameters"
 CHECKPOINT_STEP = "restart/checkpoint_step"
 NO_CHECKPOINT = -1
+# A table with a row for each t, and a column for each dataset that the axis ROW_DATASETS names.
+ROW_CHECKSUMS, ROW_DATASETS = "checksums/rows", "checksums/dataset"
+UNWRITTEN = 2**32  # stands in that table for a dataset that was left out of a row; no CRC-32 is as large
 FIELD_ERRORS = ("field_error", "field_step_error")
 OBSERVABLE_PARTS = ("mean", "stderr", "variance", "corrected", "corrected_stderr")
 
@@ -98,6 +102,7 @@ class Contents:
             "step": Variable(("t",), "i8", self.step),
             "particles/row": Variable(("particles/kept",), "i8", self.kept),
             **self.row_variables(),
+            ROW_CHECKSUMS: Variable(("t", ROW_DATASETS), "u8"),
             PARTICLES: Variable(("particles/kept", "mode", "particles/particle"), checked=2),
         }
         if self.parameters and len(self.kept):
@@ -109,6 +114,7 @@ class Contents:
             variables["coords"] = Variable((along, "axis")[: self.coords.ndim], value=self.coords)
         axes: dict[str, Any] = {"t": self.t, **{name: np.arange(length) for name, length in lengths.items()}}
         axes["particles/particle"] = self.particles
+        axes[ROW_DATASETS] = list(self.row_variables())
         if self.fields:
             axes["field"] = list(self.fields)
         if observed := self.observed():
@@ -117,7 +123,11 @@ class Contents:
                 ("particles/kept", "particles/observable", "particles/particle"), checked=2
             )
         names = self.parameter_names or numbered_parameters(self.parameters)
+        fixed = {"t": self.t, "step": self.step, "particles/row": self.kept, "coords": self.coords}
         attributes = {
+            "checksums/fixed": {
+                name: crc(np.asarray(v, float)) for name, v in fixed.items() if v is not None
+            },
             "job": job,
             "model_source": source,
             "fields": dict(self.fields) if self.fields else None,
@@ -166,6 +176,11 @@ class Earlier:
             )
 
 
+def row_datasets(file: h5py.File) -> list[str]:
+    """The datasets whose rows have checksums, which those of the first two releases do not."""
+    return file[ROW_DATASETS].asstr()[...].tolist() if ROW_DATASETS in file else []
+
+
 class RunFile:
     """The root's handle on a result file. A row's data is on disk before the row is marked complete.
 
@@ -178,6 +193,8 @@ class RunFile:
         self._written = self._complete = rows
         self._began = time.monotonic()
         self._syncing = 0.0
+        with opened(raw.path, "run") as file:
+            self._checked = row_datasets(file)
 
     def rewind(self, contents: Contents) -> None:
         """Take back the rows after those that are to stay, so that the file holds one history."""
@@ -190,9 +207,14 @@ class RunFile:
 
     def append(self, values: Mapping[str, Any]) -> None:
         """Write the next row. Any particles that it keeps must be on disk already."""
-        for name, value in values.items():
-            if name in self.raw.places:
-                self.raw.write(name, value, self._written)
+        row, raw = self._written, self.raw
+        sums = {
+            name: crc(raw.write(name, value, row), row)
+            for name, value in values.items()
+            if name in raw.places
+        }
+        if self._checked:
+            raw.write(ROW_CHECKSUMS, [sums.get(name, UNWRITTEN) for name in self._checked], row)
         self._written += 1
         self.keep_up()
 

@@ -141,12 +141,20 @@ def zero_a_number(path):
         checkpoint["Y"][0, 0] = 0.0
 
 
+def flip_a_bit(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("fraction", "pattern", "damage"),
     [
         (0.0, "*.checkpoints/reference-*", zero_a_number),
         (0.0, "*.reference.partial", os.remove),
+        (0.0, "*.reference.partial", flip_a_bit),
+        (0.42, "*.reference", flip_a_bit),
         (0.42, "*.checkpoints/run-*.reference.*", zero_a_number),
         (0.42, "*.checkpoints/run-*.case-0-1.*", os.remove),
     ],
@@ -161,6 +169,14 @@ def test_work_whose_checkpoint_is_damaged_begins_again(file, tmp_path, caplog, f
     study.run(file, resume=True)
     assert victim.name in caplog.text and "begins again" in caplog.text
     np.testing.assert_equal(errors_of(file), errors_of(tmp_path / "whole.h5"))
+
+
+def test_damaged_errors_are_refused(file):
+    dlr.Study(model(), SOLVER, **SMALL).run(file)
+    with h5py.File(file, "r+") as raw:
+        raw["error_t"][0, 1, 0, -1] *= 1 + 1e-15
+    with pytest.raises(dlr.InputError, match=r"damaged: .* \[0, 1, 0\] does not match its checksum"):
+        dlr.open(file)
 
 
 def test_the_checkpoints_of_another_study_are_not_taken_up(file, tmp_path):

@@ -53,6 +53,7 @@ def study_file(tmp_path_factory):
 def with_data(file, folder, **datasets):
     copy = shutil.copy(file, folder / "copy.h5")
     with h5py.File(copy, "r+") as data:
+        data.pop("checksums", None)
         for name, value in datasets.items():
             data[name][...] = value
     return copy

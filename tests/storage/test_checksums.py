@@ -13,6 +13,7 @@ from dlr_mpi.storage import checksums, raw
 from dlr_mpi.storage.checkpoint import Checkpoint, Label, Snapshot
 from dlr_mpi.storage.layout import Layout, Variable, opened
 from dlr_mpi.storage.writers import Target, write_columns
+from tests.results import made
 from tests.run.cases import assert_same_bits, folder_contents, simulation, stop_at
 
 VALUES = np.random.default_rng(0).normal(size=(3, 40_000))
@@ -104,6 +105,46 @@ def test_damaged_particles_are_neither_read_nor_started_from(tmp_path, name):
         assert np.isfinite(result.mean).all()
     with pytest.raises(dlr.InputError, match="checksum"):
         simulation(t_end=0.5, start=tmp_path / "run.h5")
+
+
+@pytest.fixture(scope="module")
+def rows(tmp_path_factory):
+    path = tmp_path_factory.mktemp("rows") / "run.h5"
+    X = made.ensemble(np.arange(9))
+    return made.write(path, X, np.arange(9), {"u": (4,), "v": (5,)}, {"a": X[:, 0]}, flags=0).read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("name", "ask"),
+    [
+        ("mean", lambda result: result.mean),
+        ("U", lambda result: result.U),
+        ("rank", lambda result: result.rank),
+        ("flags", lambda result: result.to_xarray()),
+        ("paths", lambda result: result.paths()),
+        ("y_covariance", lambda result: result.covariance()),
+        ("field_error", lambda result: result.field_error),
+        ("observables/a/corrected", lambda result: result.observables),
+        ("t", len),
+        ("coords", len),
+    ],
+)
+def test_a_changed_bit_in_a_row_is_refused(tmp_path, rows, name, ask):
+    path = tmp_path / "run.h5"
+    path.write_bytes(rows)
+    with h5py.File(path) as file:
+        last = file[name].id.get_offset() + file[name].nbytes - file[name].dtype.itemsize
+    path.write_bytes(rows[:last] + bytes([rows[last] ^ 1]) + rows[last + 1 :])
+    with pytest.raises(dlr.InputError, match=f"damaged: {name}.* checksum"), dlr.open(path) as result:
+        ask(result)
+
+
+def test_a_hole_over_rows_and_their_checksums_is_refused(tmp_path, rows):
+    (path := tmp_path / "run.h5").write_bytes(rows)
+    damage(path, "variance")
+    damage(path, "checksums/rows")
+    with dlr.open(path) as result, pytest.raises(dlr.InputError, match=r"variance\[0\]"):
+        result.variance.sum()
 
 
 def test_short_reads_and_writes_lose_nothing(tmp_path, monkeypatch):

@@ -1,8 +1,10 @@
 """The large run of a low-rank reference, and the record of its modes."""
 
 import os
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -27,22 +29,30 @@ class Record:
 
     The file holds the first U, and then for each step the U that it used, the U that it left, and its R.
     A `scaled` run, one with named fields, adds its scale to the first and to each step.
+    A second file holds a CRC-32 for the first U and for each step, unless an earlier release began the record.
     """
 
     def __init__(self, path: Path, settings: SolverSettings, dim: int, scaled: bool) -> None:
         self.path = path
         self._partial = path.with_name(f"{path.name}.partial")
+        self._checksums = path.with_name(f"{path.name}.checksums")
         self._k, self._d = settings.max_rank, dim
         self._start_size = 8 * (self._k + scaled) * dim
         self._step_size = 8 * self._k * (2 * dim + self._k) + 8 * scaled * dim
-        self.size = self._start_size + settings.grid.steps * self._step_size
+        self._steps = settings.grid.steps
+        self.size = self._start_size + self._steps * self._step_size
 
     def is_complete(self) -> bool:
         return self.path.is_file() and self.path.stat().st_size == self.size
 
+    def is_damaged(self) -> bool:
+        """Whether a complete record differs from what was written. It is read through."""
+        return self.is_complete() and not self._is_sound(self.path, self._steps)
+
     def remove(self) -> None:
         self.path.unlink(missing_ok=True)
         self._partial.unlink(missing_ok=True)
+        self._checksums.unlink(missing_ok=True)
 
     def bytes_under_way(self) -> int:
         return self._partial.stat().st_size if self._partial.is_file() else 0
@@ -50,7 +60,8 @@ class Record:
     def begin(self, ensemble: Ensemble) -> None:
         with writing(self.path):
             self.remove()
-            self._partial.write_bytes(_packed([ensemble.U, ensemble.scale]))
+            self._checksums.touch()
+        self.append([_packed([ensemble.U, ensemble.scale])])
 
     def cut(self, steps: int) -> None:
         """Keep the first `steps` steps of a record that is under way."""
@@ -58,15 +69,23 @@ class Record:
         with writing(self.path):
             if self.bytes_under_way() < size:
                 raise Unreadable(f"{self._partial} is gone or cut short")
+            if not self._is_sound(self._partial, steps):
+                raise Unreadable(f"{self._partial} does not match its checksums")
             os.truncate(self._partial, size)
+            if self._checksums.exists():
+                os.truncate(self._checksums, 4 * (1 + steps))
 
-    def append(self, steps: list[bytes]) -> None:
+    def append(self, entries: list[bytes]) -> None:
         with writing(self.path), self._partial.open("ab") as file:
-            file.writelines(steps)
+            file.writelines(entries)
+            if self._checksums.exists():
+                with self._checksums.open("ab") as sums:
+                    sums.writelines(map(_checksum, entries))
 
     def sync(self) -> None:
-        with writing(self.path), self._partial.open("ab") as file:
-            os.fsync(file.fileno())
+        for path in filter(Path.exists, (self._checksums, self._partial)):
+            with writing(self.path), path.open("ab") as file:
+                os.fsync(file.fileno())
 
     def finish(self) -> None:
         self.sync()
@@ -79,27 +98,40 @@ class Record:
 
     def start(self) -> tuple[np.ndarray, np.ndarray | None]:
         """U, and the scale."""
-        rows = self._read(0, self._start_size).reshape(-1, self._d)
+        rows = self._read(0, 1).reshape(-1, self._d)
         return rows[: self._k], rows[self._k] if len(rows) > self._k else None
 
     def steps(self, first: int) -> list[ModeStep]:
         """A few steps from `first` on."""
-        offset = self._start_size + first * self._step_size
-        size = min(self.steps_in(2**18) * self._step_size, self.size - offset)
-        rows = self._read(offset, size).reshape(size // self._step_size, -1)
+        rows = self._read(1 + first, min(self.steps_in(2**18), self._steps - first))
         k, d = self._k, self._d
         *parts, scales = np.split(rows, np.cumsum([k * d, k * d, k * k]), axis=1)
         matrices = (part.reshape(len(rows), k, -1) for part in parts)
         return list(map(ModeStep, *matrices, scales if scales.size else [None] * len(rows)))
 
-    def _read(self, offset: int, size: int) -> np.ndarray:
-        values = np.fromfile(self.path, count=size // 8, offset=offset) if self.path.is_file() else None
-        if values is None or values.nbytes != size:
+    def _read(self, first: int, count: int) -> np.ndarray:
+        if (entries := self._entries(self.path, first, count)) is None:
             raise RunError(
-                f"the reference in {self.path} is gone or cut short; "
+                f"the reference in {self.path} is gone, cut short or damaged; "
                 "keep the study in a folder that all processes can see, and resume it"
             )
-        return values
+        return entries
+
+    def _is_sound(self, path: Path, steps: int) -> bool:
+        return all(self._entries(path, entry, 1) is not None for entry in range(1 + steps))
+
+    def _entries(self, path: Path, first: int, count: int) -> np.ndarray | None:
+        """A row for each entry, or None if they are not as written. Entry 0 is the start, and is read alone."""
+        offset = self._start_size + (first - 1) * self._step_size if first else 0
+        numbers = (self._step_size if first else self._start_size) // 8
+        try:
+            entries = np.fromfile(path, count=count * numbers, offset=offset).reshape(count, numbers)
+            if not self._checksums.exists():
+                return entries
+            stored = np.fromfile(self._checksums, np.uint8, 4 * count, offset=4 * first).tobytes()
+        except (OSError, ValueError):
+            return None
+        return entries if stored == b"".join(map(_checksum, entries)) else None
 
 
 class Recording:
@@ -143,6 +175,10 @@ class Recording:
 
     def finish(self) -> None:
         self._team.on_root(self._record.finish)
+
+
+def _checksum(entry: Any) -> bytes:
+    return zlib.crc32(entry).to_bytes(4, "little")
 
 
 def _packed(parts: Iterable[np.ndarray | None]) -> bytes:

@@ -82,6 +82,10 @@ class StudyRunner:
         self._checkpoints.load(self.results.fingerprint)
         steps = self._checkpoints.steps
         rounds = schedule.rounds(pending, steps, self._at_once)
+        if pending and self._record.is_damaged():
+            log.warning("%s does not match its checksums, so the reference begins again.", self._record.path)
+            with writing(self._record.path):
+                self._record.remove()
         if pending and not self._design.full and not self._record.is_complete():
             rounds.insert(0, schedule.Round(steps.get(REFERENCE_RUN, 0), [REFERENCE_RUN]))
         if rounds and (first := rounds[0].first_step):

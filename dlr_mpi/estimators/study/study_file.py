@@ -12,6 +12,7 @@ import numpy as np
 from dlr_mpi.estimators.study.comparison import Outcome
 from dlr_mpi.estimators.study.design import Design
 from dlr_mpi.results import slopes
+from dlr_mpi.storage.checksums import crc
 from dlr_mpi.storage.layout import Layout, Variable, opened, places_in, status_variables
 from dlr_mpi.storage.raw import RawFile
 
@@ -24,6 +25,7 @@ def _variables() -> dict[str, Variable]:
         "state": Variable(_CELL, h5py.string_dtype("utf-8", 8), b"pending"),
         "error_sup": Variable(_CELL, value=np.nan),
         "error_t": Variable((*_CELL, "t"), value=np.nan),
+        "checksum": Variable(_CELL, "u4"),
         "slope": Variable(("variant",), value=np.nan),
         "slope_stderr": Variable(("variant",), value=np.nan),
     }
@@ -59,7 +61,9 @@ class StudyFile:
 
     def __init__(self, path: Path) -> None:
         with opened(path, "study") as file:
-            places = places_in(file, _variables())
+            places = places_in(
+                file, filter(file.__contains__, _variables())
+            )  # Older files have no checksums.
             self._values = file["value"][...]
             self._state = file["state"][...].astype("U8")
             self._error_sup = file["error_sup"][...]
@@ -76,6 +80,8 @@ class StudyFile:
         for outcome in outcomes:
             self.raw.write("error_t", outcome.error_t, *outcome.place)
             self.raw.write("error_sup", outcome.error_sup, *outcome.place)
+            if "checksum" in self.raw.places:
+                self.raw.write("checksum", crc(np.append(outcome.error_t, outcome.error_sup)), *outcome.place)
             self._error_sup[outcome.place] = outcome.error_sup
             self._state[outcome.place] = "diverged" if np.isnan(outcome.error_sup) else "done"
             places.append(outcome.place)

@@ -153,7 +153,7 @@ class _View:
         """The first particle."""
         row %= len(self._mean)
         return (
-            self._result.file.dataset("paths")[row, :, 0]
+            self._result.file.row("paths", row)[:, 0]
             @ self._result.U[row][:, self._field.components.start + points]
         )
 
