@@ -163,10 +163,13 @@ class Result(ResultFile):
             sizes = [part.stop - part.start for part in self.fields.values()]
             coords["field"] = list(self.fields)
             coords["component_field"] = ("component", np.repeat(coords["field"], sizes))
-        # Part by part, so that the stderr of "a_corrected" keeps its name beside the corrected_stderr of "a".
+        if not file.paths:  # netCDF 3 takes an axis of length 0 for its one unlimited axis.
+            del variables["paths"], coords["path"]
+        # The stderr of "a_corrected" comes first and keeps its name, so the corrected_stderr of "a" gets a "_".
         for part, (name, series) in itertools.product(OBSERVABLE_PARTS, self.observables.items()):
             axes = ("t", f"{name}_entry")[: series.mean.ndim]
-            variables.setdefault(f"{name}_{part}", (axes, getattr(series, part)))
+            key = f"{name}_{part}"
+            variables[key + "_" * (key in variables)] = (axes, getattr(series, part))
         attributes = {"status": self.status, "job": json.dumps(file.job)}
         return xarray().Dataset(variables, {"t": self.t, **coords}, attributes)
 

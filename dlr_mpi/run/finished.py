@@ -10,7 +10,6 @@ from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.results import reader
 from dlr_mpi.run.continuation import Kept
-from dlr_mpi.storage.layout import opened
 
 
 def _last_observed(path: Path) -> tuple[float, dict[str, Observed]]:
@@ -31,10 +30,9 @@ class Finished:
         """Collective."""
 
         def last_row() -> dict[str, np.ndarray]:
-            with opened(path, "run") as file:
-                return {
-                    name: file[name][-1] for name in ("step", "t", "rank", "U", "mean", "variance", "error")
-                }
+            with reader.reading(path) as (_, run):
+                names = ("step", "t", "rank", "U", "mean", "variance", "error")
+                return {name: run.file.row(name, run.file.complete - 1) for name in names}
 
         row = team.on_root(last_row)
         self._path, self._local = path, team.share(particles)

@@ -67,6 +67,17 @@ def test_fields_and_observables_are_read(file):
             result.parameters()
 
 
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+def test_xarray_loses_no_observable_and_writes_a_run_without_paths(tmp_path, engine):
+    observables = {"a": U[:, 0], "a_corrected": U[:, 1]}
+    with dlr.open(write(tmp_path / "a.h5", U, observables=observables, paths=0)) as result:
+        result.to_xarray().to_netcdf(tmp_path / "a.nc", engine=engine)
+        a, other = result.observables.values()
+    with xr.open_dataset(tmp_path / "a.nc", engine=engine) as data:
+        np.testing.assert_array_equal(data["a_corrected_stderr"], other.stderr)
+        np.testing.assert_array_equal(data["a_corrected_stderr_"], a.corrected_stderr)
+
+
 def test_xarray_knows_the_fields(file):
     with dlr.open(file) as result, xr.open_datatree(file, engine="h5netcdf") as tree:
         data = result.to_xarray()
