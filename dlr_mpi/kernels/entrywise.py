@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 from dlr_mpi.kernels import elementary
 from dlr_mpi.kernels.calls import out_of_line
 from dlr_mpi.kernels.compile import kernel
-from dlr_mpi.kernels.lanes import DOUBLE, INTEGER, Lanes, loop, shaped
+from dlr_mpi.kernels.lanes import DOUBLE, INTEGER, Lanes, Sum, loop, shaped
 
 _WIDTH = 16  # several vectors at once, whose chains of dependent instructions overlap
 
@@ -30,16 +30,18 @@ def _number(truth: Lanes) -> Lanes:
 def _or_library(result: Lanes, beyond: Lanes, name: str, *operands: Lanes) -> Lanes:
     """`result`, with the C library's value in the rare lanes that are `beyond` the formula."""
     builder = result.builder
-    slot = cgutils.alloca_once_value(builder, result.value)
+    if result.width == 1:
+        return result.replace(beyond, operands[0].call(name, *operands[1:]))
+    slot = Sum(result)
     with (
         builder.if_then(beyond.any(), likely=False),
         loop(builder, INTEGER(0), INTEGER(result.width)) as lane,
         builder.if_then(builder.extract_element(beyond.value, lane)),
     ):
         first, *others = (Lanes(builder, builder.extract_element(x.value, lane)) for x in operands)
-        mended = builder.insert_element(builder.load(slot), first.call(name, *others).value, lane)
-        builder.store(mended, slot)
-    return Lanes(builder, builder.load(slot))
+        mended = builder.insert_element(slot.get().value, first.call(name, *others).value, lane)
+        slot.set(Lanes(builder, mended))
+    return slot.get()
 
 
 def _sine(name: str, x: Lanes) -> Lanes:
@@ -52,7 +54,7 @@ def _step(x: Lanes, below: float, at_zero: Lanes | float) -> Lanes:
     )
 
 
-_FORMULAS: dict[Any, Callable[..., Lanes]] = {
+FORMULAS: dict[Any, Callable[..., Lanes]] = {
     np.positive: lambda x: x,
     np.negative: lambda x: x.flip(x.like(-0.0).bits()),
     np.square: lambda x: x * x,
@@ -94,17 +96,27 @@ _FORMULAS: dict[Any, Callable[..., Lanes]] = {
     np.logical_xor: lambda x, y: _number(x.differs(0.0) ^ y.differs(0.0)),
     np.where: lambda condition, x, y: y.replace(condition.differs(0.0), x),
 }
-CODES: dict[Any, int] = {function: code for code, function in enumerate(_FORMULAS)}
+CODES: dict[Any, int] = {function: code for code, function in enumerate(FORMULAS)}
 CODES[np.fabs] = CODES[np.absolute]
+# These take some dozens of instructions, and the others only a few.
+LONG = {np.sin, np.cos, np.exp, np.expm1, np.log, np.log1p, np.sinh, np.cosh, np.tanh, "expit", np.power}
 # The table is in order of the number of operands.
-_FIRST_BINARY, _FIRST_TERNARY, _END = CODES[np.add], CODES[np.where], len(_FORMULAS)
+_FIRST_BINARY, _FIRST_TERNARY, _END = CODES[np.add], CODES[np.where], len(FORMULAS)
+
+
+def key_of(function: Any) -> Any:
+    """The key in `FORMULAS` of a function of NumPy's or SciPy's, or None."""
+    if not isinstance(function, np.ufunc):
+        return function if function is np.where else None
+    key = np.absolute if function is np.fabs else function if function in FORMULAS else function.__name__
+    return key if key in FORMULAS else None
 
 
 def _emit_formulas(builder: Any, code: Any, operands: list[Any], steps: list[Any], out: Any, n: Any) -> None:
     """Whole vectors of the function `code`. An operand with a step of 0 repeats its first vector."""
     done = builder.append_basic_block()
     switch = builder.switch(code, done)
-    for number, formula in enumerate(_FORMULAS.values()):
+    for number, formula in enumerate(FORMULAS.values()):
         case = builder.append_basic_block()
         switch.add_case(INTEGER(number), case)
         builder.position_at_end(case)

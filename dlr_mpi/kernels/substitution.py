@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 from dlr_mpi.kernels.compile import kernel
 from dlr_mpi.kernels.lanes import INTEGER, Lanes, Matrix, Sum, loop
 
-_WIDTH = 4
+_WIDTH = 8
 _HEIGHT = 32  # steps that all columns take before the next ones, so that memory is read in order
 _SCALARS = 4  # columns at once where they are not adjacent: enough to hide the latency of a multiplication
 
@@ -84,13 +84,17 @@ def _steps(
             columns = [builder.select(builder.icmp_signed("<", j, last), j, last) for j in columns]
             _emit_steps(arrays, right, out, steps, columns, width)
 
-        few = builder.icmp_signed("<=", builder.sub(stop, start), INTEGER(2 * _WIDTH))
         with builder.if_then(builder.not_(packed)):
             emit(_SCALARS, 1)
-        with builder.if_then(builder.and_(packed, few)):
-            emit(2, _WIDTH)
-        with builder.if_then(builder.and_(packed, builder.not_(few))):
-            emit(4, _WIDTH)
+        least, columns = 0, builder.sub(stop, start)
+        for count, width in ((2, _WIDTH // 2), (2, _WIDTH), (4, _WIDTH)):
+            fits = (
+                builder.icmp_signed(test, columns, INTEGER(n))
+                for test, n in ((">", least), ("<=", count * width))
+            )
+            with builder.if_then(builder.and_(packed, builder.and_(*fits))):
+                emit(count, width)
+            least = count * width
 
     return types.void(triangle, right, out, steps, start, stop, packed), generate
 
@@ -103,13 +107,13 @@ _IN = types.Array(types.float64, 2, "A", readonly=True)
 def substitute(triangle: Triangle, right: np.ndarray, out: np.ndarray) -> None:
     """From `right` into `out`, both (d, n). They may be one array if the sources are the targets."""
     dim, n = out.shape
-    packed = n >= _WIDTH and right.strides[1] == 8 and out.strides[1] == 8
+    packed = n >= _WIDTH // 2 and right.strides[1] == 8 and out.strides[1] == 8
     height = _HEIGHT if packed else 64 * _HEIGHT
     for low in range(0, dim, height):
         start = 0
         while start < n:
             stop = min(start + (4 * _WIDTH if packed else _SCALARS), n)
-            if packed and 0 < n - stop < _WIDTH:
+            if packed and 0 < n - stop < _WIDTH // 2:
                 stop -= _WIDTH  # leaves the last block a whole vector
             _steps(triangle, right, out, (low, min(low + height, dim)), start, stop, packed)
             start = stop

@@ -17,11 +17,13 @@ from dlr_mpi.equation.sde import Equation
 from dlr_mpi.equation.sources import Tile
 from dlr_mpi.errors import InputError
 from dlr_mpi.lowering import graph, rules
+from dlr_mpi.lowering.autonomy import ignores_time
 from dlr_mpi.lowering.functions import Functions
 from dlr_mpi.lowering.graph import Call, Input, Matrix, Node, Operator, Varying, entrywise
 from dlr_mpi.lowering.linear_part import FixedParts, as_matrix, split_linear
 from dlr_mpi.lowering.mass import Mass
 
+ALL = 2  # a value of `traced`, beside False and True
 _REMEMBERED = 3  # times at which a function of t is kept: a step's start, middle and end
 
 
@@ -60,7 +62,7 @@ class Model:
         self.functions = Functions(particles, self._trial)
         self._start = t
         self.mass = None if equation.mass is None else Mass(equation.mass, "mass")
-        self._at_times: dict[Any, dict[float, Any]] = {}
+        self._at_times: dict[Any, dict[float | None, Any]] = {}  # the time None stands for all times
         self._lasting: dict[Any, Any] = {}  # what does not change from step to step
         self._uses_dt = any(isinstance(noise, terms.Stratonovich) for noise in equation.noise.values())
 
@@ -72,12 +74,21 @@ class Model:
         """Call the functions of t anew from here on: between steps, a user may have changed what they return."""
         self._at_times.clear()
 
-    def graphs(self, t: float, dt: float, traced: bool = False, beta: float = 0.0) -> Graphs:
-        """With nothing traced they hold at all times, and the same object comes back."""
-        key = ("graphs", traced, beta)
-        graphs, its_dt = self._lasting.get(key, (None, dt))
-        if graphs is not None and (its_dt == dt or not self._uses_dt):
-            return graphs
+    def graphs(self, t: float, dt: float, traced: int = False, beta: float = 0.0) -> Graphs:
+        """`traced` is False, True for the functions whose traces pay in the pass, or `ALL` for all that have one.
+
+        The same object comes back for as long as it holds. With nothing traced that is for ever. If the traced
+        functions ignore t, it is until `forget`.
+        """
+        if traced == ALL:
+            graphs = Model.graphs(self, t, dt, True, beta)
+            if all(finding.pays or not finding.graph for finding in self.functions.findings.values()):
+                return graphs
+        key, its_dt = ("graphs", traced, beta), dt if self._uses_dt else None
+        at_times = self._at_times.setdefault(key, {})
+        for graphs, made_for in filter(None, (self._lasting.get(key), at_times.get(None), at_times.get(t))):
+            if made_for == its_dt:
+                return graphs
         builder = _Builder(self, t, dt, traced)
         drift = {name: builder.drift(term, name, self.x) for name, term in self.equation.drift.items()}
         noise = {}
@@ -88,8 +99,10 @@ class Model:
                 identity = scipy.sparse.eye_array(self.dim, dw.size, k=-self.noise_rows[dw.name].start)
                 noise[f"beta on {name}"] = Matrix(self.dim, (dw,), scipy.sparse.csr_array(beta * identity))
         graphs = Graphs({name: node for name, node in drift.items() if node is not None}, noise)
-        if not builder.has_traced:
-            self._lasting[key] = graphs, dt
+        if builder.has_traced:
+            _remember(at_times, t if builder.reads_time else None, (graphs, its_dt))
+        else:
+            self._lasting[key] = graphs, its_dt
         return graphs
 
     def whole_term(self, name: str, t: float) -> Node:
@@ -159,7 +172,7 @@ class Model:
                 f"{finding.advice or 'write it in plain NumPy'}; or give that part as Linear(A, implicit=True)"
             )
 
-        return self._at(t, ("split", name), split)
+        return self._at(t, ("split", name), split, self.is_timeless(name))
 
     def linear_part(self, name: str, t: float) -> Any:
         """As a sparse matrix. Assembling one takes long, so the last is kept while it acts alike on a vector."""
@@ -173,7 +186,13 @@ class Model:
                 last = self._lasting["matrix", name] = image, as_matrix(linear, self.dim)
             return last[1]
 
-        return self._at(t, ("matrix", name), matrix)
+        return self._at(t, ("matrix", name), matrix, self.is_timeless(name))
+
+    def is_timeless(self, name: str) -> bool:
+        """Whether the function of a `SemiImplicit` term ignores t."""
+        return self.once(
+            ("timeless", name), lambda: ignores_time(getattr(self.equation.drift[name], "f", None))
+        )
 
     def of_time(self, array: values.OfTime) -> Callable[[float], Any]:
         """`array`, called once for each time in a step."""
@@ -184,21 +203,25 @@ class Model:
             self._lasting[key] = make()
         return self._lasting[key]
 
-    def _at(self, t: float, key: Any, make: Callable[[float], Any]) -> Any:
-        known = self._at_times.setdefault(key, {})
-        if t not in known:
-            if len(known) == _REMEMBERED:
-                del known[next(iter(known))]
-            known[t] = make(t)
-        return known[t]
+    def _at(self, t: float, key: Any, make: Callable[[float], Any], timeless: bool = False) -> Any:
+        known, when = self._at_times.setdefault(key, {}), None if timeless else t
+        if when not in known:
+            _remember(known, when, make(t))
+        return known[when]
+
+
+def _remember(known: dict[float | None, Any], t: float | None, value: Any) -> None:
+    if len(known) == _REMEMBERED:
+        del known[next(iter(known))]
+    known[t] = value
 
 
 class _Builder:
     """The `rules.Context` for one time."""
 
-    def __init__(self, model: Model, t: float, dt: float, traced: bool) -> None:
+    def __init__(self, model: Model, t: float, dt: float, traced: int) -> None:
         self._model, self._t, self.dt, self._traced = model, t, dt, traced
-        self.has_traced = False
+        self.has_traced = self.reads_time = False
 
     def call(self, f: Any, name: str, shape: tuple[int, ...], *operands: Node) -> Node:
         return self.resolved(Call(math.prod(shape), self._model.with_parameters(*operands), f, name, shape))
@@ -210,10 +233,17 @@ class _Builder:
         functions = self._model.functions
         if not self._traced:
             return call
-        root = functions.graph(call, self._t) if functions.wanted(call) else None
-        if not functions.wanted(call):
+
+        def wanted() -> bool:
+            return functions.wanted(call) or (
+                self._traced == ALL and bool(functions.findings[call.name].graph)
+            )
+
+        root = functions.graph(call, self._t) if wanted() else None
+        if not wanted():
             return functions.untraced(call)
         self.has_traced = True
+        self.reads_time |= not (call.pointwise or ignores_time(call.f))
         return root or functions.untraced(call)
 
     def times(self, matrix: values.OfTime, operand: Node) -> Node:
@@ -255,5 +285,6 @@ class _Builder:
         call = Call(x.size, model.with_parameters(x), term.f, name, (x.size,))
         if self._traced:  # the trace is made for the implicit part in any case
             self.has_traced = True
+            self.reads_time |= not model.is_timeless(name)
             return model.split(name, self._t)[1] or graph.constant(np.zeros(x.size))
         return entrywise(np.subtract, call, Varying(x.size, (x,), functools.partial(model.linear_part, name)))

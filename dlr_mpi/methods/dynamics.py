@@ -1,72 +1,72 @@
-"""Euler–Maruyama on whole particles, with the same splitting as the low-rank step."""
+"""The time step on whole particles, with the same splitting as the low-rank step."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
 
 import numpy as np
-from numba import types
 
 from dlr_mpi.equation.grid import TimeGrid
 from dlr_mpi.equation.sources import Tile
-from dlr_mpi.kernels.compile import kernel
-from dlr_mpi.kernels.products import product_plus
 from dlr_mpi.lowering import graph
-from dlr_mpi.lowering.model import Graphs, Model
+from dlr_mpi.lowering.fusion import Fused
+from dlr_mpi.lowering.graph import Input, Node, Take, entrywise
+from dlr_mpi.lowering.model import ALL, Graphs, Model
 from dlr_mpi.methods.implicit import Implicit
 
-_READ_ONLY = types.Array(types.float64, 2, "C", readonly=True)
-_FEW_COLUMNS = 32
+# NumPy runs a function on this many entries in the time that it takes to bind loops to a trace that the pass has made,
+# and to make a trace. A function of one state is called for each column, so a few columns take as long.
+_BINDING, _TRACING, _FEW_STATES = 12_000, 50_000, 16
+# Batches of particles share their compiled loops, so even a grid of a few steps counts as this many.
+_FEWEST_STEPS = 100
+# A tile of this many numbers fills half of a second-level cache. One with fewer columns would leave lanes waiting.
+_TILE, _FEWEST_COLUMNS, _LARGEST_TILE = 2**16, 32, 2**22
 
 
-class _Terms:
-    """The explicit terms of some `Graphs`, ready to be evaluated."""
+def tile_columns(dim: int) -> int:
+    """How many particles are best stepped at once."""
+    return max(min(max(_TILE // dim, _FEWEST_COLUMNS), _LARGEST_TILE // dim) // 8 * 8, 8)
 
-    def __init__(self, graphs: Graphs, model: Model) -> None:
-        self.graphs = graphs
-        # A Stratonovich correction times the graphs' Δt holds for a half step too.
-        self.kinds = {
-            node: "correction" if name in graphs.noise else "drift" for name, node in graphs.drift.items()
-        }
-        self.kinds |= dict.fromkeys(graphs.noise.values(), "noise")
-        self.all = graph.Evaluator(list(self.kinds))
-        # An additive noise of a few columns is added while the states are copied.
-        first: Any = next(iter(graphs.noise.values()))
-        self.additive = None
-        if isinstance(first, graph.Matrix) and isinstance(first.matrix, np.ndarray):
-            (dw,) = first.operands
-            if isinstance(dw, graph.Input) and dw.size <= _FEW_COLUMNS:
-                self.additive = first.matrix, model.noise_rows[dw.name]
-        self.rest = graph.Evaluator([n for n in self.kinds if not (self.additive and n is first)], model.x)
+
+class _Formula:
+    """Evaluates some nodes that `build` makes from a step's graphs and its Δt."""
+
+    def __init__(self, build: Callable[[Graphs, float], list[Node]], steps: int) -> None:
+        self._build, self._fused = functools.lru_cache(maxsize=1)(build), Fused(max(steps, _FEWEST_STEPS))
+
+    def __call__(
+        self, graphs: Graphs, dt: float, inputs: dict[str, np.ndarray], t: float
+    ) -> list[np.ndarray]:
+        return self._fused(self._build(graphs, dt), inputs, t)
 
 
 class Dynamics:
-    """A model's steps on a grid, for whole states (d, n). It calls the user's functions, and never their traces."""
+    """A model's steps on a grid, for whole states (d, n).
 
-    def __init__(self, model: Model, grid: TimeGrid) -> None:
-        self.model, self.grid = model, grid
+    With `trace`, large arrays go through loops that are compiled from the traces of the user's functions. Without it,
+    those functions themselves are called.
+    """
+
+    def __init__(self, model: Model, grid: TimeGrid, trace: bool = False) -> None:
+        self.model, self.grid, self.trace = model, grid, trace
         self.implicit = Implicit(model.implicit_terms, grid)
         self._is_split = bool(self.implicit)
-        self._by_beta: dict[float, _Terms] = {}
+        self._formula = functools.cache(
+            lambda build, traced, beta: _Formula(functools.partial(build, model.x), grid.steps)
+        )
 
     def step(self, step: int, X: np.ndarray, tile: Tile) -> np.ndarray:
         """The states after a step, as a new array."""
-        return self.advance(step, X.copy(), tile)
-
-    def advance(self, step: int, X: np.ndarray, tile: Tile) -> np.ndarray:
-        """As `step`, but X may be overwritten."""
         return self.solved(step, self.moved(self.grid.time(step), self.grid.dt(step), X, tile))
 
+    advance = step
+
     def moved(self, t: float, dt: float, X: np.ndarray, tile: Tile, halved: int = 0) -> np.ndarray:
-        """X + a Δt + b ΔW of the explicit terms. The last `halved` columns take half of `dt`. X may be overwritten."""
-        terms = self._terms(t, dt, 0.0)
-        if terms.additive:
-            B, rows = terms.additive
-            product_plus(B, np.ascontiguousarray(tile.dW[rows]), X, moved := np.empty(X.shape))
-        else:
-            moved = X.copy()
-        for node, value in terms.rest(self.model.inputs(X, tile), t):
-            kind, value = terms.kinds[node], np.ascontiguousarray(value)
-            add_scaled(moved, value, 1.0 if kind == "noise" else dt, halved if kind == "drift" else 0)
-        return moved
+        """X + a Δt + b ΔW of the explicit terms, as a new array. The last `halved` columns take half of `dt`."""
+        inputs = self.model.inputs(X, tile)
+        if halved:
+            inputs["dt"] = np.full((1, X.shape[1]), dt)
+            inputs["dt"][:, -halved:] /= 2
+        return self._evaluate(_moved_by_own_dt if halved else _moved, t, dt, inputs)[0]
 
     def solved(self, step: int, X: np.ndarray) -> np.ndarray:
         """After the implicit terms, which may overwrite X."""
@@ -78,13 +78,9 @@ class Dynamics:
     def increments(
         self, step: int, X: np.ndarray, tile: Tile, beta: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
-        """a Δt of the explicit terms, and (b + β I) ΔW."""
-        drift, kick = np.zeros(X.shape), np.zeros(X.shape)
+        """a Δt of the explicit terms, and (b + β I) ΔW, as new arrays."""
         t, dt = self.grid.time(step), self.grid.dt(step)
-        terms = self._terms(t, dt, beta)
-        for node, value in terms.all(self.model.inputs(X, tile), t):
-            total, scale = (kick, 1.0) if terms.kinds[node] == "noise" else (drift, dt)
-            add_scaled(total, np.ascontiguousarray(value), scale, 0)
+        drift, kick = self._evaluate(_increments, t, dt, self.model.inputs(X, tile), beta)
         return drift, kick
 
     def noise_factor(self, step: int, beta: float, most: int) -> np.ndarray | None:
@@ -96,22 +92,36 @@ class Dynamics:
         unit = np.eye(model.m)
         return graph.evaluate(noise, {name: unit[rows] for name, rows in model.noise_rows.items()}, t)
 
-    def _terms(self, t: float, dt: float, beta: float) -> _Terms:
-        graphs, terms = self.model.graphs(t, dt, beta=beta), self._by_beta.get(beta)
-        if terms is None or terms.graphs is not graphs:
-            terms = self._by_beta[beta] = _Terms(graphs, self.model)
-        return terms
+    def _evaluate(
+        self,
+        build: Callable[..., list[Node]],
+        t: float,
+        dt: float,
+        inputs: dict[str, np.ndarray],
+        beta: float = 0.0,
+    ) -> list[np.ndarray]:
+        X, traced = inputs["x"], 0
+        if self.trace:
+            is_slow = not self.model.equation.vectorized and X.shape[1] >= _FEW_STATES
+            traced = ALL if is_slow or X.size >= _TRACING else X.size >= _BINDING
+        graphs = self.model.graphs(t, dt, traced, beta)
+        return self._formula(build, traced, beta)(graphs, dt, inputs, t)
 
 
-@kernel(signature=types.void(types.float64[:, ::1], _READ_ONLY, types.float64, types.int64))
-def add_scaled(total: np.ndarray, part: np.ndarray, scale: float, halved: int) -> None:
-    """total += scale · part, or half of that in the last `halved` columns."""
-    if halved:
-        whole = total.shape[1] - halved
-        for i in range(len(total)):
-            for j in range(total.shape[1]):
-                total[i, j] += (scale if j < whole else scale / 2) * part[i, j]
-    else:
-        flat, added = total.reshape(-1), part.reshape(-1)
-        for i in range(len(flat)):
-            flat[i] += scale * added[i]
+def _increments(x: Node, graphs: Graphs, dt: float) -> list[Node]:
+    drift = graph.total(graphs.drift.values()) if graphs.drift else graph.constant(np.zeros(x.size))
+    return [entrywise(np.multiply, drift, graph.constant(dt)), graph.total(graphs.noise.values())]
+
+
+def _moved(x: Node, graphs: Graphs, dt: float) -> list[Node]:
+    return [graph.total([x, *_increments(x, graphs, dt)])]
+
+
+def _moved_by_own_dt(x: Node, graphs: Graphs, dt: float) -> list[Node]:
+    """A Stratonovich correction, which has the name of its noise, times the graphs' Δt holds for a half step too."""
+    own = Take(x.size, (Input(1, (), "dt"),), np.zeros(x.size, np.intp))
+    drift = (
+        entrywise(np.multiply, node, graph.constant(dt) if name in graphs.noise else own)
+        for name, node in graphs.drift.items()
+    )
+    return [graph.total([x, *drift, *graphs.noise.values()])]

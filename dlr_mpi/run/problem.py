@@ -37,7 +37,7 @@ class Problem:
         model = Probe(equation, settings, initial, parameters).model
         paths = Brownian(settings.seed, stream) if increments is None else Supplied(increments)
         sources = Sources(initial, parameters, paths, model.m, settings.seed, stream)
-        return cls(settings, Dynamics(model, settings.grid), sources)
+        return cls(settings, Dynamics(model, settings.grid, settings.trace), sources)
 
     def on_paths(self, increments: Increments) -> "Problem":
         """With other Brownian increments, such as those that couple it to another run."""

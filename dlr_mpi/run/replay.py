@@ -7,10 +7,15 @@ import numpy as np
 from dlr_mpi.common import checks
 from dlr_mpi.ensemble.full_order import FullOrder
 from dlr_mpi.errors import InputError
-from dlr_mpi.lowering.program import tile_width
+from dlr_mpi.methods.dynamics import tile_columns
 from dlr_mpi.parallel.memory import memory_limit
+from dlr_mpi.parallel.partition import Particles
 from dlr_mpi.results.selection import select
 from dlr_mpi.run.setup import Setup
+
+# The tiles of a group take each step in turn, so that they share its trace. A group has about this many numbers, which
+# fit in a third-level cache.
+_GROUP = 2**21
 
 
 def replay(setup: Setup, particles: Any, steps: int) -> np.ndarray:
@@ -28,13 +33,23 @@ def replay(setup: Setup, particles: Any, steps: int) -> np.ndarray:
     team.raise_first(
         None if alike else InputError("replay() was given other particles on some processes; list the same")
     )
-    X, mine, width = np.zeros((dim, len(numbers))), team.share(len(numbers)), tile_width(4 * dim)
+    X, mine = np.zeros((dim, len(numbers))), team.share(len(numbers))
     with team.together(), np.errstate(all="ignore"):
         problem = setup.problem()
-        for first in range(mine.start, mine.stop, width):
-            columns = slice(first, min(first + width, mine.stop))
-            paths = FullOrder(problem.dynamics, problem.sources, tuple(numbers[columns].tolist()))
+        width = tile_columns(problem.model.dim)
+        group = width * max(_GROUP // (width * problem.model.dim), 1)
+        for first in range(mine.start, mine.stop, group):
+            last = min(first + group, mine.stop)
+            tiles = [slice(start, min(start + width, last)) for start in range(first, last, width)]
+            paths = [FullOrder(problem.dynamics, problem.sources, _listed(numbers[tile])) for tile in tiles]
             for _ in range(steps):
-                paths.step()
-            X[:, columns] = paths.X
+                for some in paths:
+                    some.step()
+            for tile, some in zip(tiles, paths, strict=True):
+                X[:, tile] = some.X
     return team.sum(X)
+
+
+def _listed(numbers: np.ndarray) -> Particles:
+    """Random numbers are drawn faster for a range than for a tuple."""
+    return range(numbers[0], numbers[-1] + 1) if (np.diff(numbers) == 1).all() else tuple(numbers.tolist())

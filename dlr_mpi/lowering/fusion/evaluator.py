@@ -1,0 +1,185 @@
+"""Evaluating graphs at full order, by fused loops where compiling them pays."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from dlr_mpi.kernels import native
+from dlr_mpi.lowering import graph
+from dlr_mpi.lowering.fusion.code import compiled
+from dlr_mpi.lowering.fusion.plan import Plan
+from dlr_mpi.lowering.graph import Constant, Input, Matrix, Node
+from dlr_mpi.lowering.shape import shape_of
+
+# Times are counted in entries of one NumPy operation, each of which takes about 0.7 ns.
+_CALLING_NUMPY = 3_000  # for an operation of any size
+_COMPILING, _COMPILING_A_NODE = 10_000_000, 500_000
+_LANES = 8  # the columns in a vector, unless there are fewer
+_KEPT_SHAPES = 8
+_KEPT_WORK = 2**21  # numbers; a larger work array is freed after each call
+
+
+class Fused:
+    """Gives the values of any nodes on (·, n) inputs. Keep one for each purpose, and call it in every step.
+
+    A graph that was traced anew reuses the loops of the last one with its shape. Arithmetic agrees with NumPy's to the
+    bit, and matrix products and elementary functions to rounding. The choice between loops and NumPy depends only on
+    the arguments, so that a resumed run repeats it.
+    """
+
+    _roots: tuple[Node, ...]
+    _fewest_columns: float  # for which loops pay
+    _by_numpy: graph.Evaluator | None  # this and the next are made when they are first needed
+    _program: "_Program | None"
+
+    def __init__(self, calls: int) -> None:
+        """`calls` is about how often it will be called."""
+        self._calls = calls
+        self._programs: dict[Any, _Program] = {}
+        self._take(())
+
+    def __call__(self, roots: Sequence[Node], inputs: Mapping[str, np.ndarray], t: float) -> list[np.ndarray]:
+        """A new C-contiguous array for each root. The `inputs` are given by name, and stay as they are."""
+        if tuple(roots) != self._roots:
+            self._take(tuple(roots))
+        n = next(iter(inputs.values())).shape[1]
+        if n < self._fewest_columns:
+            self._by_numpy = self._by_numpy or graph.Evaluator(roots)
+            found = {node: np.array(value, order="C") for node, value in self._by_numpy(inputs, t)}
+            return [found[root].copy() if root in roots[:i] else found[root] for i, root in enumerate(roots)]
+        self._program = self._program or self._bound()
+        return self._program(inputs, t, n)
+
+    def _take(self, roots: tuple[Node, ...]) -> None:
+        self._roots, self._order = roots, graph.in_order(roots)
+        self._by_numpy = self._program = None
+        sizes = [node.size for node in self._order if node.operands]
+        compiling = (_COMPILING + _COMPILING_A_NODE * len(sizes)) / max(self._calls, 1)
+        self._fewest_columns = max((compiling - _CALLING_NUMPY * len(sizes)) / max(sum(sizes), 1), 1)
+
+    def _bound(self) -> "_Program":
+        results = [graph.entrywise(np.positive, root) for root in self._roots]
+        order = [*self._order, *results]
+        if (shape := shape_of(order)) not in self._programs:
+            if len(self._programs) == _KEPT_SHAPES:
+                del self._programs[next(iter(self._programs))]
+            self._programs[shape] = _Program(order, results)
+        self._programs[shape].bind(order)
+        return self._programs[shape]
+
+
+class _Program:
+    """A `Plan`, with the memory that it works in."""
+
+    def __init__(self, order: Sequence[Node], results: Sequence[Node]) -> None:
+        self._plan = plan = Plan(order, results)
+        self._inputs = [(place, node) for place, node in enumerate(order) if isinstance(node, Input)]
+        self._results = range(len(order) - len(results), len(order))
+        self._addresses = np.zeros(plan.slots, np.int64)
+        for slot, pattern in plan.patterns.items():
+            self._addresses[slot] = pattern.ctypes.data
+        self._first_rows, self._rows = self._lay_out(order)
+        self._work, self._n = np.empty(0), 0
+        self._last_call = max((stage.place for stage in plan.stages if not stage.loops), default=None)
+        self._loops = functools.cache(self._compile)
+
+    def _lay_out(self, order: Sequence[Node]) -> tuple[dict[int, int], int]:
+        """Each stored value's first row in the work array, and that array's rows. Spent values give theirs back."""
+        last_use = {place: stage.place for stage in self._plan.stages for place in stage.operands}
+        first_rows, rows = {}, 0
+        free: dict[int, list[int]] = defaultdict(list)
+        for place, _, operands in self._plan.stages:
+            size = order[place].size
+            if place not in self._results:
+                if not free[size]:
+                    free[size].append(rows)
+                    rows += size
+                first_rows[place] = free[size].pop()
+            for operand in sorted(first_rows.keys() & operands):
+                if last_use[operand] == place:
+                    free[order[operand].size].append(first_rows[operand])
+        return first_rows, rows
+
+    def _compile(self, width: int) -> list[list[Any]]:
+        """For each stage, its loops as functions of n."""
+        stages, addresses = self._plan.stages, self._addresses.ctypes.data
+        code = iter(compiled([loop.formula for stage in stages for loop in stage.loops], width))
+        return [
+            [
+                functools.partial(next(code), addresses, arrays.ctypes.data, views.ctypes.data, len(views))
+                for _, arrays, views in stage.loops
+            ]
+            for stage in stages
+        ]
+
+    def bind(self, order: Sequence[Any]) -> None:
+        """Take the numbers and the functions of a graph that has the plan's shape."""
+        self._order, self._numbers = order, []
+        self._places = {node: place for place, node in enumerate(order)}
+        for place, slot in self._plan.numbers.items():
+            numbers = order[place].matrix if isinstance(order[place], Matrix) else order[place].values
+            numbers = numbers.data if scipy.sparse.issparse(numbers) else numbers
+            self._numbers.append(np.ascontiguousarray(numbers, np.float64))
+            self._addresses[slot] = self._numbers[-1].ctypes.data
+
+    def __call__(self, inputs: Mapping[str, np.ndarray], t: float, n: int) -> list[np.ndarray]:
+        values: dict[int, np.ndarray] = {}
+        if n != self._n:
+            self._make_room(n)
+        for place, node in self._inputs:
+            self._hold(values, place, inputs[node.name], n)
+        for place in self._results:
+            values[place] = native.empty(self._order[place].size, n)
+            self._addresses[place] = values[place].ctypes.data
+        width = min(_LANES, 1 << n.bit_length() - 1)
+        for stage, loops in zip(self._plan.stages, self._loops(width), strict=True):
+            for run in loops:
+                run(n)
+            if not loops:
+                self._call(values, stage.place, t, n)
+        if self._work.size > _KEPT_WORK:
+            self._work, self._n = np.empty(0), 0
+        return [values[place] for place in self._results]
+
+    def _make_room(self, n: int) -> None:
+        if self._work.size < self._rows * n:
+            self._work = native.empty(self._rows * n)
+        start, self._n = self._work.ctypes.data, n
+        for place, row in self._first_rows.items():
+            self._addresses[place] = start + 8 * row * n
+
+    def _room(self, place: int, n: int) -> np.ndarray:
+        size = self._order[place].size
+        return self._work[self._first_rows.get(place, 0) * n :][: size * n].reshape(size, n)
+
+    def _hold(self, values: dict[int, np.ndarray], place: int, value: np.ndarray, n: int) -> None:
+        """The loops check no bounds, so this does."""
+        if value.shape != (self._order[place].size, n):
+            raise ValueError(
+                f"a graph needs an array of shape {(self._order[place].size, n)}, not {value.shape}"
+            )
+        values[place] = np.ascontiguousarray(value, np.float64)
+        self._addresses[place] = values[place].ctypes.data
+
+    def _call(self, values: dict[int, np.ndarray], place: int, t: float, n: int) -> None:
+        """Have NumPy, or the user's function, work out the node at `place`."""
+        node, operands = self._order[place], []
+        for operand in node.operands:
+            if isinstance(operand, Constant):
+                operands.append(np.broadcast_to(operand.values[:, None], (operand.size, n)))
+            else:
+                at = self._places[operand]
+                operands.append(values[at] if at in values else self._room(at, n))
+        room = self._room(place, n)
+        if isinstance(node, Matrix) and isinstance(node.matrix, np.ndarray):
+            value = np.matmul(node.matrix, operands[0], out=room)
+        else:
+            value = node.at(t, *operands)
+            # A later call may reuse the array that this one returned, and a later loop may overwrite an operand.
+            if place != self._last_call or np.may_share_memory(value, self._work):
+                room[...], value = value, room
+        self._hold(values, place, value, n)
