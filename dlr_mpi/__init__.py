@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from dlr_mpi.equation.settings import Adaptive
     from dlr_mpi.equation.terms import (
         Additive,
+        Correlated,
         Diagonal,
         Forcing,
         General,
@@ -37,6 +38,7 @@ __all__ = [
     "Adaptive",
     "Additive",
     "Answer",
+    "Correlated",
     "Diagonal",
     "Forcing",
     "General",
@@ -72,6 +74,7 @@ _HOMES = {
     "equation.initial": ("LowRank",),
     "equation.terms": (
         "Additive",
+        "Correlated",
         "Diagonal",
         "Forcing",
         "General",

@@ -1,26 +1,37 @@
 """Checking each kind of term against the model that it is part of. A rule returns a copy with checked arrays."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from dlr_mpi.equation import terms, values
+from dlr_mpi.equation import complexes, covariance, terms, values
 from dlr_mpi.equation.one_state import OfOneState
 from dlr_mpi.errors import InputError
 
 
 @dataclass(frozen=True)
 class Place:
-    """Where a term stands: its name in messages, and what it must fit."""
+    """Where a term stands: its name in messages, and what it must fit.
+
+    `dim`, `coords` and `fields` are the user's. What the methods return is the solver's: it takes tiles, and is real.
+    """
 
     name: str
     dim: int
     has_parameters: bool
     has_mass: bool = False
     vectorized: bool = True
+    dtype: np.dtype = values.FLOAT
+    coords: np.ndarray | None = None
+    fields: Mapping[str, slice] = field(default_factory=dict)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype == values.COMPLEX
 
     def of_state(
         self, f: Any, key: str, form: str, otherwise: str = "", axes: tuple[int, ...] | None = ()
@@ -31,8 +42,14 @@ class Place:
         """
         return self.of_tiles(self._taking(f, key, form, otherwise), key, axes)
 
-    def of_tiles(self, f: Any, key: str = "", axes: tuple[int, ...] | None = ()) -> Callable[..., Any]:
+    def of_tiles(
+        self, f: Any, key: str = "", axes: tuple[int, ...] | None = (), states: tuple[int, ...] = (1,)
+    ) -> Callable[..., Any]:
+        """`states` are the places of the arguments that are states."""
         shape = None if axes is None else (self.dim, *axes)
+        if self.is_complex:
+            f = complexes.real_function(f, self.name + key, shape, states)
+            shape = shape and (2 * self.dim, *shape[1:])
         return f if self.vectorized else OfOneState(f, self.name + key, shape)
 
     def _taking(self, f: Any, key: str, form: str, otherwise: str) -> Callable[..., Any]:
@@ -53,7 +70,9 @@ class Place:
         return values.function(f, name, form)
 
     def array(self, given: Any, key: str, *axes: int | str) -> values.OfTime:
-        return values.OfTime.of(given, (self.dim, *axes), self.name + key)
+        """A vector, or a matrix. A second axis that is given by its length is the state's."""
+        array = values.OfTime.of(given, (self.dim, *axes), self.name + key, self.dtype)
+        return complexes.real_of_time(array, on_state=axes == (self.dim,)) if self.is_complex else array
 
 
 def checked_mass(mass: Any, place: Place, key: str = "") -> Any:
@@ -62,10 +81,10 @@ def checked_mass(mass: Any, place: Place, key: str = "") -> Any:
         raise InputError(
             f"{name} is of type {type(mass).__name__}, which can't be factorised; give a constant matrix"
         )
-    mass = values.constant(mass, (place.dim, place.dim), name)
+    mass = values.constant(mass, (place.dim, place.dim), name, dtype=place.dtype)
     if abs(mass).max() == 0:
         raise InputError(f"{name} is all zeros; give the mass matrix, or leave it out")
-    return mass
+    return complexes.real_matrix(mass) if place.is_complex else mass
 
 
 @functools.singledispatch
@@ -109,13 +128,22 @@ def _(term: terms.Forcing, place: Place) -> Any:
 @checked.register
 def _(term: terms.Pointwise, place: Place) -> Any:
     points = term.points if term.points is not None and term.points < place.dim else None
-    return terms.Pointwise(values.function(term.f, f"{place.name}, Pointwise's f,", "f(u)"), points)
+    f = values.function(term.f, f"{place.name}, Pointwise's f,", "f(u)")
+    if not place.is_complex:
+        return terms.Pointwise(f, points)
+    if points is not None:
+        raise InputError(
+            f"{place.name} has points, which a complex state does not take; leave it out, and let an Adaptive rank "
+            "or solver.sample choose the rows"
+        )
+    # It couples the two parts of each component, so it is not pointwise on the real state.
+    return terms.Function(replace(place, vectorized=True).of_tiles(lambda t, x, *p: f(x)))
 
 
 @checked.register
 def _(term: terms.Quadratic, place: Place) -> Any:
     return terms.Quadratic(
-        place.of_tiles(values.function(term.q, f"{place.name}, Quadratic's q,", "q(u, v)"))
+        place.of_tiles(values.function(term.q, f"{place.name}, Quadratic's q,", "q(u, v)"), states=(0, 1))
     )
 
 
@@ -123,7 +151,7 @@ def _(term: terms.Quadratic, place: Place) -> Any:
 def checked_noise(term: Any, place: Place) -> Any:
     raise InputError(
         f"{place.name} is of type {type(term).__name__}, and its structure is not guessed; wrap it in "
-        "Additive(B), Diagonal(g), General(b, m) or MatrixFree(apply, m)"
+        "Additive(B), Correlated(covariance), Diagonal(g), General(b, m) or MatrixFree(apply, m)"
     )
 
 
@@ -139,8 +167,37 @@ def _(term: terms.Additive, place: Place) -> Any:
 
 @checked_noise.register
 def _(term: terms.Diagonal, place: Place) -> Any:
-    B = None if term.B is None else place.array(term.B, ".B", "m")
-    return terms.Diagonal(place.of_state(term.g, ".g", "g(t, x)"), B)
+    g = place.of_state(term.g, ".g", "g(t, x)")
+    if place.is_complex:
+        B = scipy.sparse.eye_array(place.dim) if term.B is None else term.B
+        return complexes.ComplexDiagonal(g, place.array(B, ".B", "m"))
+    return terms.Diagonal(g, None if term.B is None else place.array(term.B, ".B", "m"))
+
+
+@checked_noise.register
+def _(term: terms.Correlated, place: Place) -> Any:
+    given, name = term.covariance, f"{place.name}.covariance"
+    if hasattr(given, "shape") or not callable(given):
+        if values.is_operator(given) or (type(given) is np.ndarray and given.dtype.kind in "fc"):
+            values.check_shape(tuple(given.shape), (place.dim, place.dim), name, "has")
+        else:
+            given = values.constant(given, (place.dim, place.dim), name, dtype=place.dtype)
+        B, left_out = covariance.of_matrix(given, term.tolerance, place.fields, name)
+    elif place.coords is None:
+        raise InputError(
+            f"{name} is a function of two arrays of coords, but the SDE has none; give it coords"
+        )
+    else:
+        f = values.function(given, name, "f(a, b) of two arrays of coords")
+        B, left_out = covariance.of_function(f, place.coords, term.tolerance, name)
+        if len(B) < place.dim:  # The fields share their coords, and each gets a noise of its own.
+            B = np.kron(np.eye(place.dim // len(B)), B)
+    eigenvectors = B.shape[1]
+    if place.is_complex:  # The noise is circular: each eigenvector has a complex Brownian motion.
+        B = complexes.real_matrix(B / 2**0.5)
+    elif np.iscomplexobj(B):
+        raise InputError(f"{name} is complex, but the state is real; give a real one, or a complex `initial`")
+    return terms.Factored(values.OfTime(B, B.shape, name, varies=False), eigenvectors, left_out)
 
 
 @checked_noise.register

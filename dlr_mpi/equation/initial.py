@@ -39,14 +39,14 @@ class LowRank:
 class Samples:
     """A column of numbers for each particle, as a pure function of the seed, the stream and its number."""
 
-    name: str  # "initial" or "parameters"
+    name: str  # It is "initial" or "parameters".
     draw: Callable[[int, int, Particles], np.ndarray]
-    modes: np.ndarray | None = None  # (d, r), or None for the identity
+    modes: np.ndarray | None = None  # It is (d, r), or None for the identity.
     available: int | None = None  # It counts the particles that have samples, unless any number have.
     names: tuple[str, ...] = ()  # They label the rows, if the user gave a mapping.
 
     def coefficients(self, seed: int, stream: int, particles: Particles) -> np.ndarray:
-        """(r, n), and finite, for one particle or more. It may be the user's own array."""
+        """The finite coefficients, (r, n), of one particle or more. They may be the user's own array."""
         drawn = self.draw(seed, stream, particles)
         if not np.isfinite(drawn).all():
             particle = particles[int(np.isfinite(drawn).all(axis=0).argmin())]
@@ -66,19 +66,23 @@ def read_from(name: str, read: Callable[[slice], np.ndarray], count: int, modes:
     return Samples(name, lambda seed, stream, some: np.hstack(list(map(read, runs(some)))), modes, count)
 
 
-def _from_array(name: str, array: Any, rows: int | str) -> Samples:
-    """An array, memory map or HDF5 dataset."""
+def _from_array(name: str, array: Any, rows: int | str, dtype: np.dtype = values.FLOAT) -> Samples:
+    """The samples in an array, a memory map or an HDF5 dataset."""
     values.check_shape(tuple(array.shape), (rows, "M"), name, "has")
     shape = (array.shape[0], "n")
-    return read_from(name, lambda run: values.real_array(array[:, run], shape, name, "has"), array.shape[1])
+    return read_from(
+        name, lambda run: values.array_of(dtype, array[:, run], shape, name, "has"), array.shape[1]
+    )
 
 
-def _from_function(name: str, f: Any, rows: int | str, modes: np.ndarray | None = None) -> Samples:
+def _from_function(
+    name: str, f: Any, rows: int | str, modes: np.ndarray | None = None, dtype: np.dtype = values.FLOAT
+) -> Samples:
     key = name if modes is None else f"{name}.coefficients"
     values.function(f, key, "f(random)")
 
     def draw(seed: int, stream: int, particles: Particles) -> np.ndarray:
-        return values.real_array(f(Random(seed, stream, particles, name)), (rows, len(particles)), key)
+        return values.array_of(dtype, f(Random(seed, stream, particles, name)), (rows, len(particles)), key)
 
     return Samples(name, draw, modes)
 
@@ -122,23 +126,34 @@ def _from_mappings(f: Callable[[Random], Any], names: tuple[str, ...]) -> Sample
     return Samples("parameters", draw, names=names)
 
 
-def as_initial(given: Any, dim: int) -> Samples:
-    """What a user passed as `initial`."""
+def dtype_of(initial: Any) -> np.dtype:
+    """The type of the state, which is complex if what a user passed as `initial` is."""
+    parts = (initial.modes, initial.coefficients) if isinstance(initial, LowRank) else (initial,)
+    with contextlib.suppress(ValueError, TypeError):  # `as_initial` refuses what is no array.
+        if any(np.iscomplexobj(_first_draw(part) if callable(part) else part) for part in parts):
+            return values.COMPLEX
+    return values.FLOAT
+
+
+def as_initial(given: Any, dim: int, dtype: np.dtype = values.FLOAT) -> Samples:
+    """The samples that a user passed as `initial`."""
     if isinstance(given, LowRank):
-        modes = values.dense(values.constant(given.modes, (dim, "r"), "initial.modes"))
-        return _from_function("initial", given.coefficients, modes.shape[1], modes)
+        modes = values.dense(values.constant(given.modes, (dim, "r"), "initial.modes", dtype=dtype))
+        return _from_function("initial", given.coefficients, modes.shape[1], modes, dtype)
     if callable(given):
-        return _from_function("initial", given, dim)
+        return _from_function("initial", given, dim, dtype=dtype)
     if not hasattr(given, "shape"):
-        given = values.real_array(given, (dim, "M") if values.has_rows(given) else (dim,), "initial", "has")
+        given = values.array_of(
+            dtype, given, (dim, "M") if values.has_rows(given) else (dim,), "initial", "has"
+        )
     if len(given.shape) == 2:
-        return _from_array("initial", given, dim)
-    point = values.constant(given, (dim,), "initial")
+        return _from_array("initial", given, dim, dtype)
+    point = values.constant(given, (dim,), "initial", dtype=dtype)
     return Samples("initial", lambda seed, stream, particles: np.ones((1, len(particles))), point[:, None])
 
 
 def as_parameters(given: Any) -> Samples:
-    """What a user passed as `parameters`."""
+    """The samples that a user passed as `parameters`."""
     if isinstance(given, Mapping):
         names, table = _named_rows(given, "M", "has")
         return replace(_from_array("parameters", table, "q"), names=names)

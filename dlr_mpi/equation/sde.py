@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 import itertools
 import math
 import types
@@ -13,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.common import checks
-from dlr_mpi.equation import values
+from dlr_mpi.equation import complexes, values
 from dlr_mpi.equation.checking import Place, checked, checked_mass, checked_noise, checked_observable
-from dlr_mpi.equation.initial import Samples, as_initial, as_parameters
+from dlr_mpi.equation.initial import Samples, as_initial, as_parameters, dtype_of
 from dlr_mpi.equation.terms import Drift, Noise, Running
 from dlr_mpi.errors import InputError
 
@@ -24,7 +23,10 @@ Observable = Callable[..., Any] | Running
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """An `SDE` as the solver reads it. Its terms are checked, and go by their names in messages."""
+    """An `SDE` as the solver reads it. Its terms are checked, and go by their names in messages.
+
+    It is always real: a complex state is its pairs of parts, so `dim` is then twice the SDE's.
+    """
 
     dim: int
     drift: Mapping[str, Drift]
@@ -36,11 +38,21 @@ class Equation:
     on_mesh: bool = False  # Each field is one function in a plane or in space, with its points in any order.
     mass: Any = None  # It is M in M dX = a dt + b dW, dense or CSR, or None for the identity.
     vectorized: bool = True  # It tells how the user wrote the functions. Those here all take tiles.
+    is_complex: bool = False  # It tells whether the user's state is.
 
     def observable(self, given: Any, name: str) -> Observable:
         """A user's function of the state, or `Running`, checked and made a function of tiles."""
-        place = Place(name, self.dim, self.parameters is not None, vectorized=self.vectorized)
+        dim, dtype = (self.dim // 2, values.COMPLEX) if self.is_complex else (self.dim, values.FLOAT)
+        place = Place(name, dim, self.parameters is not None, vectorized=self.vectorized, dtype=dtype)
         return checked_observable(given, place)
+
+    def users_states(self, X: np.ndarray) -> np.ndarray:
+        """The solver's states, or any array that is linear in them, as the user has them. Components come first."""
+        return complexes.joined(X) if self.is_complex else X
+
+    def users_variances(self, variances: np.ndarray) -> np.ndarray:
+        """The variance of a complex component is the sum of its two parts'. Components come first."""
+        return variances[0::2] + variances[1::2] if self.is_complex else variances
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -65,10 +77,11 @@ class SDE:
     drift : term, or list of terms that are summed
         A function ``f(t, x) -> (d, n)``, or `SemiImplicit`, `Linear`, `Forcing`, `Pointwise` or `Quadratic`.
     noise : noise, list of independent noises, or None
-        `Additive`, `Diagonal`, `General` or `MatrixFree`; in Itô's sense, unless wrapped in `Stratonovich`.
-        Each of a list takes the next rows of ΔW.
+        `Additive`, `Correlated`, `Diagonal`, `General` or `MatrixFree`. It is Itô's, unless it is wrapped in
+        `Stratonovich`. Each of a list takes the next rows of ΔW.
     initial : (d,) vector, (d, M) samples, function of `random` that returns (d, n), or `LowRank`
-        ``random.normal(r)`` and ``random.uniform(r)`` each give a fresh (r, n) array.
+        ``random.normal(r)`` and ``random.uniform(r)`` each give a fresh (r, n) array. Complex initial data make
+        the state complex: functions then get and return complex arrays, and matrices may be complex.
     observables : mapping of names to functions or `Running`, optional
         ``f(t, x)`` returns (n,) or (entries, n). Its statistics are saved in every row.
     coords : (d,), (d, 2) or (d, 3) array, optional
@@ -102,37 +115,42 @@ class SDE:
         dim = checks.integer("dim", dim, least=1)
         vectorized = checks.flag("vectorized", vectorized)
 
-        def each(rule: Callable[[Any, Place], Any], named: Mapping[str, Any], key: str = "{}") -> Any:
-            place = functools.partial(
-                Place,
-                dim=dim,
-                has_parameters=parameters is not None,
-                has_mass=mass is not None,
-                vectorized=vectorized,
-            )
-            return {n: rule(term, place(key.format(n))) for n, term in named.items()}
-
         self._fields = None if fields is None else _field_shapes(fields, dim)
         sizes = {name: math.prod(shape) for name, shape in (self._fields or {}).items()}
         ends = itertools.accumulate(sizes.values())
-        equation = Equation(
-            dim=dim,
-            drift=each(checked, {} if drift is None else _listed("drift", drift)),
-            noise=each(checked_noise, _noises(noise)),
-            initial=as_initial(initial, dim),
-            parameters=None if parameters is None else as_parameters(parameters),
-            observables=each(checked_observable, _named("observables", observables), "observables[{!r}]"),
-            fields={name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)},
-            mass=None if mass is None else checked_mass(mass, Place("mass", dim, False)),
-            vectorized=vectorized,
-        )
-        self._observables = dict(observables or {})
+        slices = {name: slice(end - sizes[name], end) for name, end in zip(sizes, ends, strict=True)}
         self._coords = None if coords is None else _coords(coords, dim, set(sizes.values()))
-        self._equation = dataclasses.replace(equation, on_mesh=_is_mesh(self._coords))
+        self._observables = dict(_named("observables", observables))
+        self._dim, dtype = dim, dtype_of(initial)
+        place = Place(
+            "", dim, parameters is not None, mass is not None, vectorized, dtype, self._coords, slices
+        )
+
+        def each(rule: Callable[[Any, Place], Any], named: Mapping[str, Any], key: str = "{}") -> Any:
+            return {
+                n: rule(term, dataclasses.replace(place, name=key.format(n))) for n, term in named.items()
+            }
+
+        samples, parts = as_initial(initial, dim, dtype), 1 + place.is_complex
+        self._equation = Equation(
+            dim=parts * dim,
+            initial=complexes.real_samples(samples) if place.is_complex else samples,
+            parameters=None if parameters is None else as_parameters(parameters),
+            observables=each(checked_observable, self._observables, "observables[{!r}]"),
+            fields={name: slice(parts * part.start, parts * part.stop) for name, part in slices.items()},
+            on_mesh=_is_mesh(self._coords),
+            mass=None if mass is None else checked_mass(mass, place, "mass"),
+            vectorized=vectorized,
+            is_complex=place.is_complex,
+            drift=each(checked, {} if drift is None else _listed("drift", drift)),
+            noise=each(
+                checked_noise, _noises(noise)
+            ),  # It comes last, since a covariance takes time to factor.
+        )
 
     @property
     def dim(self) -> int:
-        return self._equation.dim
+        return self._dim
 
     @property
     def observables(self) -> Mapping[str, Observable]:
@@ -176,7 +194,7 @@ def _listed(key: str, terms: Any) -> dict[str, Any]:
 
 def _noises(noise: Any) -> dict[str, Any]:
     if isinstance(noise, list | tuple) and not any(isinstance(part, Noise) for part in noise):
-        return {"noise": noise or None}  # a matrix, typed as lists, is refused as a whole
+        return {"noise": noise or None}  # A matrix that is typed as lists is refused as a whole.
     return _listed("noise", noise)
 
 

@@ -122,6 +122,36 @@ class Additive(Noise):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Correlated(Noise):
+    """Additive noise with a given covariance per unit time. It keeps the covariance's leading eigenvectors.
+
+    Parameters
+    ----------
+    covariance : (d, d) array, SciPy sparse matrix or `LinearOperator`, or a function ``f(a, b)`` of `coords`
+        `a` and `b` are arrays of positions. The function returns the covariance of each ``a[i]`` with ``b[i]``, or
+        the table of each ``a[i]`` with each ``b[j]``.
+    tolerance : number between 0 and 1
+        The most that the root of the share of the variance that is left out may be.
+    """
+
+    covariance: Any
+    tolerance: float = 1e-3
+
+    def __post_init__(self) -> None:
+        checks.settle(self, tolerance=checks.number("Correlated's tolerance", self.tolerance))
+        if not 0 < self.tolerance < 1:
+            raise checks.refuse("Correlated's tolerance", self.tolerance, "use a share between 0 and 1")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Factored(Additive):
+    """A `Correlated` noise once it is checked. `left_out` is the root of the share of the variance that B lacks."""
+
+    eigenvectors: int
+    left_out: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Diagonal(Noise):
     """The noise g(t, x) times B dW, entry by entry.
 

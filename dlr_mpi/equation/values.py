@@ -10,27 +10,36 @@ import scipy.sparse
 
 from dlr_mpi.errors import InputError
 
-FLOAT = np.dtype(np.float64)
-Shape = tuple[int | str, ...]  # a name stands for an axis of any length
-_DENSE_UP_TO = 4096  # entries; below this a dense product beats the overhead of a sparse one
+FLOAT, COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
+Shape = tuple[int | str, ...]  # A name stands for an axis of any length.
+_DENSE_UP_TO = 4096  # With fewer entries, a dense product beats the overhead of a sparse one.
+_IF_COMPLEX = (
+    "; only a complex `initial` makes the state complex, and observables and parameters are always real, so take "
+    "np.abs, np.real or np.imag of those"
+)
 
 
 def real_array(value: Any, shape: Shape, name: str, verb: str = "returned") -> np.ndarray:
     """`value` as a writable C array of doubles, copied only if it is not one already."""
     if type(value) is np.ndarray and value.shape == shape and value.dtype == FLOAT and value.flags.carray:
         return value
+    return array_of(FLOAT, value, shape, name, verb)
+
+
+def array_of(dtype: np.dtype, value: Any, shape: Shape, name: str, verb: str = "returned") -> np.ndarray:
+    """As `real_array`, where `dtype` is `FLOAT` or `COMPLEX`."""
     if scipy.sparse.issparse(value):
         value = value.toarray()
     try:
-        array = np.asarray(np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value)
+        array = np.asarray(np.ma.filled(value.astype(dtype), np.nan) if np.ma.is_masked(value) else value)
     except ValueError:
         raise InputError(f"{name} {verb} rows of unequal length; it needs shape {_show(shape)}") from None
-    if array.dtype.kind not in "fiub":
+    if array.dtype.kind not in "fiub" + dtype.kind:
         what = f"values of type {array.dtype}" if array.ndim else repr(value)
-        hint = "; write a complex unknown as two real ones" if array.dtype.kind == "c" else ""
-        raise InputError(f"{name} {verb} {what}, but it needs real numbers of shape {_show(shape)}{hint}")
+        kind, hint = "real" if dtype == FLOAT else "complex", _IF_COMPLEX * (array.dtype.kind == "c")
+        raise InputError(f"{name} {verb} {what}, but it needs {kind} numbers of shape {_show(shape)}{hint}")
     check_shape(array.shape, shape, name, verb)
-    return np.require(array, FLOAT, ["C", "A", "W", "E"])
+    return np.require(array, dtype, ["C", "A", "W", "E"])
 
 
 def has_rows(value: Any) -> bool:
@@ -56,14 +65,14 @@ def _show(shape: Shape) -> str:
     return f"({', '.join(map(str, shape))}{',' if len(shape) == 1 else ''})"
 
 
-def constant(value: Any, shape: Shape, name: str, verb: str = "has") -> Any:
+def constant(value: Any, shape: Shape, name: str, verb: str = "has", dtype: np.dtype = FLOAT) -> Any:
     """A private, finite copy of a dense or sparse array. A large sparse matrix stays sparse, as CSR."""
     if scipy.sparse.issparse(value) and len(shape) == 2 and np.prod(value.shape, dtype=float) > _DENSE_UP_TO:
         check_shape(value.shape, shape, name, verb)
         array = scipy.sparse.csr_array(value, copy=True)
-        entries = array.data = real_array(array.data, array.data.shape, name, verb)
+        entries = array.data = array_of(dtype, array.data, array.data.shape, name, verb)
     else:
-        entries = array = real_array(value, shape, name, verb).copy()
+        entries = array = array_of(dtype, value, shape, name, verb).copy()
     if not np.isfinite(entries).all():
         raise InputError(f"{name} {verb} NaN or infinite entries; make them all finite")
     return array
@@ -76,12 +85,12 @@ def dense(matrix: Any) -> np.ndarray:
 def _signature(f: Any) -> inspect.Signature | None:
     try:
         return inspect.signature(getattr(f, "py_func", f), follow_wrapped=False)
-    except (TypeError, ValueError):  # written in C, or no function
+    except (TypeError, ValueError):  # It is written in C, or it is no function.
         return None
 
 
 def arguments(f: Any) -> list[inspect.Parameter]:
-    """Those that `f` takes by position, as far as they are known."""
+    """The arguments that `f` takes by position, as far as they are known."""
     taken = signature.parameters.values() if (signature := _signature(f)) else []
     return [each for each in taken if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]
 
@@ -110,17 +119,19 @@ class OfTime:
     shape: Shape
     name: str
     varies: bool
+    dtype: np.dtype = FLOAT
 
     @classmethod
-    def of(cls, given: Any, shape: Shape, name: str) -> "OfTime":
+    def of(cls, given: Any, shape: Shape, name: str, dtype: np.dtype = FLOAT) -> "OfTime":
         if callable(given) and not hasattr(given, "shape"):
-            return cls(function(given, name, "f(t)"), shape, name, varies=True)
-        return cls(_array_or_operator(given, shape, name, "has"), shape, name, varies=False)
+            return cls(function(given, name, "f(t)"), shape, name, True, dtype)
+        return cls(_array_or_operator(given, shape, name, "has", dtype), shape, name, False, dtype)
 
     def __call__(self, t: float) -> Any:
         if not self.varies:
             return self.source
-        return _array_or_operator(self.source(t), self.shape, f"{self.name}(t = {t:g})", "returned")
+        name = f"{self.name}(t = {t:g})"
+        return _array_or_operator(self.source(t), self.shape, name, "returned", self.dtype)
 
 
 def is_operator(value: Any) -> bool:
@@ -135,9 +146,9 @@ def acted(matrix: Any, x: np.ndarray, name: str) -> np.ndarray:
     return real_array(matrix.matmat(x.copy()), (matrix.shape[0], x.shape[1]), name).copy()
 
 
-def _array_or_operator(value: Any, shape: Shape, name: str, verb: str) -> Any:
+def _array_or_operator(value: Any, shape: Shape, name: str, verb: str, dtype: np.dtype) -> Any:
     if not is_operator(value):
-        return constant(value, shape, name, verb)
+        return constant(value, shape, name, verb, dtype)
     check_shape(tuple(value.shape), shape, name, verb)
     return value
 
@@ -155,5 +166,5 @@ def agree(a: np.ndarray, b: np.ndarray, rounding: Any = 0.0) -> bool:
 
 
 def nudged(array: np.ndarray, by: float) -> np.ndarray:
-    """With each entry nearer to zero by a share of its own, up to `by`. That keeps a sign, and a fraction."""
+    """A copy with each entry nearer to zero by a random share, up to `by`. Signs stay, and so does the range [0, 1]."""
     return array * (1 - by * np.random.default_rng(2).uniform(size=array.shape))

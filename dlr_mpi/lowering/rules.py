@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from dlr_mpi.equation import terms, values
+from dlr_mpi.equation.complexes import ComplexDiagonal
 from dlr_mpi.lowering.graph import Bilinear, Capped, Matrix, Node, Take, constant, entrywise
 
 
@@ -89,6 +90,16 @@ def _(term: terms.Additive, name: str, x: Node, dw: Node, context: Context) -> N
 def _(term: terms.Diagonal, name: str, x: Node, dw: Node, context: Context) -> Node:
     g = context.call(term.g, f"{name}.g", (x.size,), x)
     return entrywise(np.multiply, g, dw if term.B is None else context.times(term.B, dw))
+
+
+@noise_of.register
+def _(term: ComplexDiagonal, name: str, x: Node, dw: Node, context: Context) -> Node:
+    """The product g w is Re(g) w + Im(g) i w, and i w has the parts of w exchanged, with one sign changed."""
+    g, w = context.call(term.g, f"{name}.g", (x.size,), x), context.times(term.B, dw)
+    rows = np.arange(x.size)
+    real, imaginary = Take(x.size, (g,), rows & ~1), Take(x.size, (g,), rows | 1)
+    turned = entrywise(np.multiply, Take(x.size, (w,), rows ^ 1), constant(2 * (rows & 1) - 1))
+    return entrywise(np.add, entrywise(np.multiply, real, w), entrywise(np.multiply, imaginary, turned))
 
 
 @noise_of.register

@@ -93,7 +93,7 @@ class Batch:
             kept_rows=len(plan.kept),
             file_bytes=plan.file_bytes,
             checkpoint_bytes=recorder.checkpoint_bytes,
-            memory_bytes=memory_needed(settings, sde.dim, setup.team.size),
+            memory_bytes=memory_needed(settings, setup.equation.dim, setup.team.size),
             writer=writer_name(setup.team, recorder.path),
             first_step=settings.grid.steps if plan.finished else plan.checkpoint_step or 0,
             finished=plan.finished,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.common import checks
+from dlr_mpi.equation.sde import Equation
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.memory import memory_limit
@@ -33,6 +34,7 @@ class Kept:
     parameters: Callable[[slice], np.ndarray]  # (q, n)
     history: History
     is_last_row: bool = True
+    is_complex: bool = False  # U is then real all the same, with two columns for each component.
 
     @property
     def name(self) -> str:
@@ -52,7 +54,8 @@ class Kept:
             q = len(file[PARAMETERS]) if PARAMETERS in file else 0
             probe = json.loads(file["restart"].attrs["probe"])
         Y, p = _Stored(path, PARTICLES, (index,), len(U)), _Stored(path, PARAMETERS, (), q)
-        return cls(path, t, U, particles, q, Y, p, History.read(path, row, probe), row == len(complete) - 1)
+        history, is_last = History.read(path, row, probe), row == len(complete) - 1
+        return cls(path, t, U.view(float), particles, q, Y, p, history, is_last, np.iscomplexobj(U))
 
     @classmethod
     def of(cls, engine: Engine, team: Team, history: History) -> "Kept":
@@ -72,10 +75,9 @@ class Kept:
         table = np.zeros((k + len(p), particles))
         table[:k, engine.local], table[k:, engine.local] = engine.Y(), p
         team.sum(table)
-        U = np.array(engine.U)
-        return cls(
-            None, engine.t, U, particles, len(p), lambda n: table[:k, n], lambda n: table[k:, n], history
-        )
+        U, is_complex = np.array(engine.U), engine.problem.model.equation.is_complex
+        Y, parameters = (lambda n: table[:k, n]), (lambda n: table[k:, n])
+        return cls(None, engine.t, U, particles, len(p), Y, parameters, history, is_complex=is_complex)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +110,7 @@ def find_start(file: Any) -> Kept:
     return kept
 
 
-def settings_after(kept: Kept, arguments: Mapping[str, Any], dim: int) -> SolverSettings:
+def settings_after(kept: Kept, arguments: Mapping[str, Any], equation: Equation) -> SolverSettings:
     """The settings of a run that goes on from `kept`, whose time is its start."""
     arguments = dict(arguments)
     if arguments.get("times") is None and arguments.get("t_start") is None:
@@ -119,10 +121,12 @@ def settings_after(kept: Kept, arguments: Mapping[str, Any], dim: int) -> Solver
     if abs(first - kept.t) > 1e-6 * settings.grid.dt(0):
         key = "solver.t_start" if settings.times is None else "solver.times[0]"
         raise InputError(f"{key} is {first!r}, but {holds} particles at t = {kept.t!r}; begin at that time")
-    if kept.U.shape[1] != dim:
-        raise InputError(
-            f"the model has dim {dim}, but {holds} dim {kept.U.shape[1]}; use a model of that size"
-        )
+    if kept.is_complex != equation.is_complex:
+        theirs = "complex" if kept.is_complex else "real"
+        raise InputError(f"{holds} {theirs} states, and the model's are not; give it a {theirs} `initial`")
+    dim, held = (size // (1 + kept.is_complex) for size in (equation.dim, kept.U.shape[1]))
+    if held != dim:
+        raise InputError(f"the model has dim {dim}, but {holds} dim {held}; use a model of that size")
     if settings.particles > kept.particles:
         raise InputError(
             f"solver.particles is {settings.particles}, but {holds} {kept.particles}; use that many or fewer"

@@ -150,6 +150,8 @@ class Destination:
 
     def _contents(self, first: int) -> Contents:
         sde, settings = self._setup.sde, self._setup.settings
+        if self._setup.equation.is_complex:
+            raise InputError("a complex state cannot be saved yet")
         steps, kept = schedule(self._output, settings, first)
         return Contents(
             t=np.fromiter(map(settings.grid.time, steps.tolist()), float, len(steps)),

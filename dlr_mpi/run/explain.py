@@ -37,6 +37,11 @@ def explain(problem: Problem, engine: Engine | None) -> str:
                 found = _implicit_part(problem, name, term, t)
                 if node := getattr(graphs, part).get(name):
                     found += _structure(problem, part, node, rank, may_sample(settings, model.dim))
+                if isinstance(term, terms.Factored):
+                    found.append(
+                        f"it keeps {term.eigenvectors:,} eigenvector{'s' * (term.eigenvectors != 1)} of its "
+                        f"covariance, and leaves out {term.left_out:.2g} of its spread"
+                    )
                 found += ["its Stratonovich correction is part of the drift"] * isinstance(
                     term, terms.Stratonovich
                 )

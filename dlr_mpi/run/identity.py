@@ -62,6 +62,8 @@ def _declared(sde: SDE) -> dict[str, list[float]]:
             declared[f"running {observable.kind} of {name!r}"] = [1.0]
     for i, (name, shape) in enumerate((sde.fields or {}).items()):
         declared[f"field {i + 1}, {name!r},"] = list(shape)
+    for i, name in enumerate(equation.parameter_names):
+        declared[f"parameter {i + 1}, {name!r},"] = [1.0]
     return declared
 
 

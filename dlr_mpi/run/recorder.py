@@ -74,7 +74,7 @@ class Recorder:
     @property
     def checkpoint_bytes(self) -> int:
         """About the largest that a checkpoint gets. Not collective."""
-        settings, dim = self._setup.settings, self._setup.sde.dim
+        settings, dim = self._setup.settings, self._setup.equation.dim
         shadows = min(settings.shadows, settings.particles)
         return 8 * (settings.max_rank * (settings.particles + dim) + shadows * dim) + 20_000
 
@@ -115,7 +115,7 @@ class Recorder:
         self._team.on_root(open_file)
 
     def save_row(self, engine: Engine, statistics: Statistics) -> None:
-        paths = min(self.output.paths, self._setup.settings.particles)
+        paths, equation = min(self.output.paths, self._setup.settings.particles), self._setup.equation
         values = {
             "rank": engine.rank,
             "error": statistics.error,
@@ -124,9 +124,9 @@ class Recorder:
             "field_step_error": list(statistics.field_step_error.values()),
             "regularised_steps": engine.regularised_steps - self._counted,
             "flags": sum(statistics.warnings),
-            "mean": statistics.mean,
-            "variance": statistics.variance,
-            "U": engine.U,
+            "mean": equation.users_states(statistics.mean),
+            "variance": equation.users_variances(statistics.variance),
+            "U": equation.users_states(engine.U.T).T,
             "gramian": statistics.gramian,
             "y_covariance": statistics.y_covariance,
         }

@@ -45,14 +45,15 @@ class Setup:
         with team.together():
             if not isinstance(sde, SDE):
                 raise checks.refuse("sde", sde, "pass a dlr_mpi.SDE, such as dlr_mpi.models.sadr()")
+            self.equation = equation = Equation.of(sde)
             if self.start:
-                settings = settings_after(self.start, arguments, sde.dim)
-                _check_parameters(self.start, Equation.of(sde).parameters)
+                settings = settings_after(self.start, arguments, equation)
+                _check_parameters(self.start, equation.parameters)
             else:
                 settings = checks.build("solver", arguments, SolverSettings)
-            self.settings = settings.for_dim(sde.dim)
+            self.settings = settings.for_dim(equation.dim)
         identity.check_agreement(team, {"model": {"dim": sde.dim}, "solver": self.settings.as_dict()})
-        check_memory(self.settings, sde.dim, team)
+        check_memory(self.settings, equation.dim, team)
         self._probe = probe = check(sde, self.settings, team, self.increments, *self._kept())
         self.warned = probe.warned
         self.observables = {name: probe.model.observable_shape(name) for name in sde.observables}

@@ -103,7 +103,7 @@ class Simulation:
         self._saving = False
         # A resume would throw the start away, so a long one waits until it is needed. With several
         # processes it cannot wait: one of them might read U or Y alone, and the start is collective.
-        if setup.team.size > 1 or sde.dim * setup.settings.particles <= _QUICK_START:
+        if setup.team.size > 1 or setup.equation.dim * setup.settings.particles <= _QUICK_START:
             self._runner.engine()
 
     @property
@@ -113,8 +113,13 @@ class Simulation:
 
     @property
     def U(self) -> np.ndarray:
-        """A copy of the modes, (k, d). Its rows are orthonormal; with fields, in a weighted inner product."""
-        return np.array((self._runner.finished or self._runner.engine()).U)
+        """A copy of the modes, (k, d). Its rows are orthonormal; with fields, in a weighted inner product.
+
+        For a complex state they are complex, and orthonormal in the real part of the inner product.
+        """
+        if finished := self._runner.finished:
+            return finished.U.copy()
+        return self._setup.equation.users_states(self._runner.engine().U.T).T.copy()
 
     @property
     def Y(self) -> np.ndarray:
@@ -133,11 +138,13 @@ class Simulation:
 
     def mean(self) -> np.ndarray:
         """The mean of X over all particles, (d,). Collective."""
-        return np.array(self._statistics("mean()").mean)
+        mean = np.array(self._statistics("mean()").mean)
+        return mean if self._runner.finished else self._setup.equation.users_states(mean)
 
     def variance(self) -> np.ndarray:
         """The variance of X over all particles, (d,), as NumPy's with ``ddof=0``. Collective."""
-        return np.array(self._statistics("variance()").variance)
+        variance = np.array(self._statistics("variance()").variance)
+        return variance if self._runner.finished else self._setup.equation.users_variances(variance)
 
     def error(self) -> float:
         """The shadows' root mean square distance from full order, or NaN without shadows. Collective."""
@@ -158,7 +165,7 @@ class Simulation:
         """
         setup = self._setup
         require_all(setup.team, "replay()")
-        return replay(setup, particles, self._runner.steps_done)
+        return setup.equation.users_states(replay(setup, particles, self._runner.steps_done))
 
     def explain(self) -> str:
         """What was found in each function and what a particle costs, or what stopped the search. Not collective."""

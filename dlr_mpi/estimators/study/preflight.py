@@ -31,7 +31,7 @@ def check_cases(sde: SDE, design: Design, team: Team) -> None:
     if not design.full:
         try:
             check(sde, design.reference, team)
-            check_memory(design.reference, sde.dim, team)
+            check_memory(design.reference, Equation.of(sde).dim, team)
         except InputError as error:
             raise InputError(f"study.reference: {error}") from None
 
@@ -80,7 +80,7 @@ def announce(sde: SDE, design: Design, pending: int, processes: int) -> None:
 def _run_bytes(sde: SDE, design: Design) -> int:
     """The particles of one run: every case's Y and errors, the reference's state, and the increments."""
     noises = Problem.of(sde, design.reference).model.m
-    rows = _COPIES_OF_X * sde.dim if design.full else 2 * design.reference.max_rank
+    rows = _COPIES_OF_X * Equation.of(sde).dim if design.full else 2 * design.reference.max_rank
     rows += noises * len({1, *(case.stride for case in design.cases)})
     cases = sum((case.settings.max_rank + 1) * case.settings.particles for case in design.cases)
     return 8 * (cases + rows * design.largest.settings.particles)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from dlr_mpi.common import checks
-from dlr_mpi.equation.sde import SDE
+from dlr_mpi.equation.sde import SDE, Equation
 from dlr_mpi.estimators.study import study_file
 from dlr_mpi.estimators.study.design import design
 from dlr_mpi.estimators.study.runner import StudyRunner
@@ -59,7 +59,7 @@ class Study:
         if not isinstance(sde, SDE):
             raise checks.refuse("sde", sde, "pass an SDE, such as dlr_mpi.models.sadr()")
         self._sde = sde
-        self._design = design(sde.dim, solver, vary, values, runs, reference, variants)
+        self._design = design(Equation.of(sde).dim, solver, vary, values, runs, reference, variants)
         self._comm = solver.get("comm")
 
     def run(self, file: str | os.PathLike[str], resume: bool = False, overwrite: bool = False) -> None:
