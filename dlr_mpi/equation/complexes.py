@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from dlr_mpi.equation import terms, values
-from dlr_mpi.equation.initial import Samples
+from dlr_mpi.equation.initial import Samples, drawn_by
 
 _TIMES_I = np.array([[0.0, -1.0], [1.0, 0.0]])
 
@@ -93,4 +93,6 @@ def real_of_time(array: values.OfTime, on_state: bool) -> values.OfTime:
 
 def real_samples(samples: Samples) -> Samples:
     modes = None if samples.modes is None else real_matrix(samples.modes)
+    if of_random := samples.of_random:
+        return drawn_by(samples.name, lambda *which: parted(of_random(*which)), modes=modes)
     return dataclasses.replace(samples, draw=lambda *which: parted(samples.draw(*which)), modes=modes)

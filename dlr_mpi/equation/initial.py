@@ -44,6 +44,8 @@ class Samples:
     modes: np.ndarray | None = None  # It is (d, r), or None for the identity.
     available: int | None = None  # It counts the particles that have samples, unless any number have.
     names: tuple[str, ...] = ()  # They label the rows, if the user gave a mapping.
+    # If the samples come from a function, this gives the coefficients of n particles from any source of randomness.
+    of_random: Callable[[Random, int], np.ndarray] | None = None
 
     def coefficients(self, seed: int, stream: int, particles: Particles) -> np.ndarray:
         """The finite coefficients, (r, n), of one particle or more. They may be the user's own array."""
@@ -66,6 +68,15 @@ def read_from(name: str, read: Callable[[slice], np.ndarray], count: int, modes:
     return Samples(name, lambda seed, stream, some: np.hstack(list(map(read, runs(some)))), modes, count)
 
 
+def drawn_by(name: str, of_random: Callable[[Random, int], np.ndarray], **more: Any) -> Samples:
+    """The samples that a function makes from each particle's own random numbers."""
+
+    def draw(seed: int, stream: int, particles: Particles) -> np.ndarray:
+        return of_random(Random(seed, stream, particles, name), len(particles))
+
+    return Samples(name, draw, of_random=of_random, **more)
+
+
 def _from_array(name: str, array: Any, rows: int | str, dtype: np.dtype = values.FLOAT) -> Samples:
     """The samples in an array, a memory map or an HDF5 dataset."""
     values.check_shape(tuple(array.shape), (rows, "M"), name, "has")
@@ -80,11 +91,7 @@ def _from_function(
 ) -> Samples:
     key = name if modes is None else f"{name}.coefficients"
     values.function(f, key, "f(random)")
-
-    def draw(seed: int, stream: int, particles: Particles) -> np.ndarray:
-        return values.array_of(dtype, f(Random(seed, stream, particles, name)), (rows, len(particles)), key)
-
-    return Samples(name, draw, modes)
+    return drawn_by(name, lambda random, n: values.array_of(dtype, f(random), (rows, n), key), modes=modes)
 
 
 def _first_draw(f: Callable[[Random], Any]) -> Any:
@@ -111,11 +118,9 @@ def _named_rows(given: Mapping[Any, Any], count: int | str, verb: str) -> tuple[
 
 
 def _from_mappings(f: Callable[[Random], Any], names: tuple[str, ...]) -> Samples:
-    def draw(seed: int, stream: int, particles: Particles) -> np.ndarray:
-        drawn = f(Random(seed, stream, particles, "parameters"))
-        found, rows = (
-            _named_rows(drawn, len(particles), "returned") if isinstance(drawn, Mapping) else ((), drawn)
-        )
+    def of_random(random: Random, count: int) -> np.ndarray:
+        drawn = f(random)
+        found, rows = _named_rows(drawn, count, "returned") if isinstance(drawn, Mapping) else ((), drawn)
         if found != names:
             raise InputError(
                 f"parameters returned the names {list(names)} and then {list(found)}; return the same names, in "
@@ -123,7 +128,7 @@ def _from_mappings(f: Callable[[Random], Any], names: tuple[str, ...]) -> Sample
             )
         return rows
 
-    return Samples("parameters", draw, names=names)
+    return drawn_by("parameters", of_random, names=names)
 
 
 def dtype_of(initial: Any) -> np.dtype:
