@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from dlr_mpi.run.output import Output
     from dlr_mpi.run.simulation import Simulation
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "SDE",

@@ -73,6 +73,8 @@ class Operator(Node):
 
     action: Callable[..., np.ndarray]
     name: str
+    dims: tuple[int, ...] = ()  # Where a trace knows them, these are one particle's operand's shape,
+    axes: tuple[int, ...] = ()  # and the axes along which the map acts.
 
     def apply(self, *values: np.ndarray) -> np.ndarray:
         return self.action(*values)
