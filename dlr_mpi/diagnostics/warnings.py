@@ -11,6 +11,8 @@ from dlr_mpi.common.flags import Flag
 from dlr_mpi.diagnostics.shadows import Measured
 from dlr_mpi.diagnostics.statistics import Statistics
 from dlr_mpi.ensemble.scaling import MAYBE_ROUNDING
+from dlr_mpi.equation import terms
+from dlr_mpi.equation.sde import Equation
 from dlr_mpi.equation.settings import SolverSettings
 
 _LARGE_ERROR = 0.05  # of the spread
@@ -173,3 +175,19 @@ def _remedy(settings: SolverSettings, is_unstable: bool, is_full_rank: bool) -> 
     return (
         ", or ".join(remedy for remedy, helps in remedies.items() if helps) or "more points, or a smaller dt"
     )
+
+
+def steadier_step(equation: Equation, settings: SolverSettings) -> str:
+    """The ways to a stable step that this run has not taken yet."""
+    drift = list(equation.drift.values())
+    found = [term for term in drift if isinstance(term, terms.SemiImplicit)]
+    implicit = [*found, *(term for term in drift if isinstance(term, terms.Linear) and term.implicit)]
+    ways = {
+        "a smaller dt": True,
+        "an implicit step on the stiff part, by SemiImplicit(f) or Linear(A, implicit=True), with theta=0.5 for a "
+        "wave": not implicit,
+        "more of the stiff part in the implicit terms, which hold only what is linear in x": implicit,
+        "theta=1, which damps stiff modes": any(term.theta < 1 for term in implicit),  # type: ignore[attr-defined]
+        'integrator="rk4" if the mode is an oscillation': settings.integrator != "rk4",
+    }
+    return "; or ".join(way for way, is_open in ways.items() if is_open)

@@ -45,19 +45,20 @@ class StagedModel(Model):
     def __init__(self, integrator: Integrator, equation: Equation, *arguments: Any) -> None:
         drift = {name: _as_function(term) for name, term in equation.drift.items()}
         super().__init__(dataclasses.replace(equation, drift=drift), *arguments)
-        self._integrator = integrator
+        self.integrator = integrator
+        self.unstaged = functools.partial(Model, equation, *arguments)  # It makes the model for Euler's step.
         self._stiff_terms, self.implicit_terms = self.implicit_terms, []
         self._steps, self._solves = _Recent(), _Recent()
 
-    def graphs(self, t: float, dt: float, traced: bool = False, beta: float = 0.0) -> Graphs:
+    def graphs(self, t: float, dt: float, traced: int = False, beta: float = 0.0) -> Graphs:
         """The same object comes back while the terms' graphs, Δt and the implicit matrices stay the same."""
-        times = {0, 1 / 2, *(sum(stage.weights) for stage in self._integrator.stages)}
+        times = {0, 1 / 2, *(sum(stage.weights) for stage in self.integrator.stages)}
         terms_at = {c: Model.graphs(self, _later(t, c * dt), dt, traced, beta) for c in sorted(times)}
         matrices = [term.A(_later(t, dt / 2)) for term in self._stiff_terms]
 
         def step() -> Graphs:
             solve = self._solves.get(dt, matrices, lambda: _Solves(self._stiff_terms, matrices))
-            return _whole_step(self._integrator, self.x, terms_at, solve, dt)
+            return _whole_step(self.integrator, self.x, terms_at, solve, dt)
 
         return self._steps.get((dt, traced, beta), [*terms_at.values(), *matrices], step)
 

@@ -15,8 +15,11 @@ from dlr_mpi.equation.values import nudged
 from dlr_mpi.errors import InputError
 from dlr_mpi.preflight.probe import Part, Point, Probe, samples_of, trying
 
-_NUDGE = 1e-6  # single precision feels it, and its square is small
-_CANCELLED = 1e-13  # of the largest component: what constants that cancel may leave in another
+_NUDGE = 1e-6  # Single precision feels a relative change of this size, and its square is negligible.
+_CANCELLED = 1e-13  # Constants that cancel may leave this share of the largest component in another.
+_ONE_STATE = (
+    "\nIf it is written for one state of shape (d,), as for solve_ivp, pass vectorized=False to the SDE."
+)
 
 
 def check_claims(probe: Probe, increments: Any = None) -> None:
@@ -31,17 +34,10 @@ def check_claims(probe: Probe, increments: Any = None) -> None:
             elif isinstance(term, terms.Linear):
                 _check_operator(term.A(grid.time(0)), f"{name}.A")
     for name, part in probe.parts().items():
-        with trying(name, probe.reminder):
-            mixes = _mixes_columns(part, grid.time(0), point)
-        # The run itself reports a failure at a later time, once it has saved all before it.
-        with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            mixes = mixes or _mixes_columns(part, grid.time(grid.steps * 2 // 3), point)
-        if mixes:
-            raise InputError(
-                f"{name} gives a particle a value that depends on the other particles, or on chance; it "
-                "sees only a tile of the ensemble, one particle a column, so reduce with axis=0 and draw "
-                "no random numbers in it"
-            )
+        try:
+            _check_columns(part, name, probe)
+        except InputError as error:
+            raise InputError(f"{error}{_ONE_STATE * probe.equation.vectorized}") from None
         if name in probe.equation.noise:
             with trying(name):
                 _check_noise(part, name, grid.time(0), point)
@@ -49,6 +45,21 @@ def check_claims(probe: Probe, increments: Any = None) -> None:
         _check_samples(source, probe.particles)
     if increments is not None:
         _check_increments(Supplied(increments), len(point.dW), probe.particles)
+
+
+def _check_columns(part: Part, name: str, probe: Probe) -> None:
+    """Refuse a function that fails on a tile, or that does not treat each column by itself."""
+    grid = probe.settings.grid
+    with trying(name, probe.reminder):
+        mixes = _mixes_columns(part, grid.time(0), probe.point)
+    # The run itself reports a failure at a later time, once it has saved all before it.
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        mixes = mixes or _mixes_columns(part, grid.time(grid.steps * 2 // 3), probe.point)
+    if mixes:
+        raise InputError(
+            f"{name} gives a particle a value that depends on the other particles, or on chance; it sees only a tile "
+            "of the ensemble, one particle a column, so reduce with axis=0 and draw no random numbers in it"
+        )
 
 
 def _rounding(f: Callable[..., np.ndarray], *arguments: np.ndarray) -> Any:

@@ -136,6 +136,8 @@ class Probe:
     def reminder(self) -> str:
         """Of the shapes that a model's function is given."""
         x, _, p = self.point
+        if not self.equation.vectorized:
+            return f"With vectorized=False the state has shape ({len(x)},){f', and p ({len(p)},)' * bool(len(p))}."
         return (
             f"The state has shape {x.shape}{f' and p has shape {p.shape}' * bool(len(p))}, one particle a column: "
             "work along axis=0, and write c[:, None] for a vector c over the components."

@@ -1,126 +1,123 @@
-"""Refusing an explicit step on `Linear` terms that would blow up a decaying mode."""
+"""Naming an unstable step before the run. `diagnostics/instability.py` has the estimate."""
 
-import functools
+import contextlib
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
-from dlr_mpi.equation.grid import TimeGrid
-from dlr_mpi.equation.terms import Linear
+from dlr_mpi.diagnostics.instability import Linearised, Mode, by_euler
+from dlr_mpi.diagnostics.warnings import steadier_step
+from dlr_mpi.equation import terms
+from dlr_mpi.equation.integrators import INTEGRATORS
 from dlr_mpi.errors import InputError
 from dlr_mpi.lowering import graph
-from dlr_mpi.lowering.model import Model
-from dlr_mpi.methods.implicit import Implicit
+from dlr_mpi.methods.dynamics import Dynamics
+from dlr_mpi.preflight.probe import Probe, samples_of
 
-_DENSE_UP_TO = 200
-_KRYLOV = 60
-_REVERSALS = 20
+_TIMES = 6  # The step is tried at so many times over the run, since the drift may stiffen.
+_SEARCHED, _PARTICLES = 4096, 8  # Among so many particles, it is tried on so many with extreme parameters.
+_POWERS = 4  # Power iterations rank these trials by their stiffness, and the two stiffest are examined.
+_KRYLOV = 30  # So many iterations find the end of a Laplacian's spectrum to 1%.
+_CERTAIN = math.log(1e24)  # After this growth in a linear drift, rounding alone has swamped the solution.
+_MARGIN = 0.95  # The step that is offered is this share of the longest stable one.
 
 
-def check_stability(model: Model, grid: TimeGrid, implicit: Implicit) -> None:
-    """Refuse a `dt` at which the explicit `Linear` terms amplify a mode that they should damp."""
-    terms = {n: t for n, t in model.equation.drift.items() if isinstance(t, Linear) and not t.implicit}
-    if not terms:
-        return
-    varies = any(term.A.varies for term in terms.values())
-    longest = math.inf
-    for step in grid.some_steps(5) if varies else [grid.longest_step]:
-        apply, dt = functools.partial(_summed, model, list(terms), grid.time(step)), grid.dt(step)
-        try:
-            implicit.prepare(step)
-            rates, damping = _fastest_modes(apply, implicit, model.dim)
-            zigzag = [rate for rate, _ in reversed_pattern(apply, implicit, dt, model.dim)]
-        except Exception:
-            if step == 0:
-                raise
-            continue  # the run reports this when it gets there, having saved all before it
-        unstable = np.append(rates[_blows_up(rates, damping, dt, grid)], zigzag)
-        if len(unstable):
-            limits = -2 * unstable.real / np.abs(unstable) ** 2
-            if limits.min() < longest:
-                longest, worst, used = limits.min(), unstable[limits.argmin()], dt
-    if longest < math.inf:
-        digit = 10.0 ** (math.floor(math.log10(0.95 * longest)) - 1)
-        rate = f"{worst.real:.3g}" if abs(worst.imag) < 1e-3 * abs(worst) else f"{worst:.3g}"
+class _Trial(NamedTuple):
+    step: int
+    x: np.ndarray
+    p: np.ndarray
+
+
+def instability(probe: Probe, dynamics: Dynamics) -> str | None:
+    """A warning if the steps enlarge a mode that the equation does not. Where `Linear` terms must, a refusal."""
+    if not (found := _unstable_mode(probe, dynamics)):
+        return None
+    mode, step, steps = found
+    dt, drift = dynamics.grid.dt(step), probe.equation.drift
+    if mode.z.real * steps < math.log(0.5) and (names := _linear_cause(probe, mode, step)):
+        rate = mode.z / dt if abs(mode.z.imag) > 1e-3 * abs(mode.z) else mode.z.real / dt
         raise InputError(
-            f"solver.dt is {used:g}, but an explicit step on {' + '.join(terms)} would "
-            f"blow up a mode that should decay (at the rate {rate}); use dt = "
-            f"{math.floor(0.95 * longest / digit) * digit:.2g} or less, or Linear(A, implicit=True)"
+            f"solver.dt is {dt:g}, but an explicit step on {' + '.join(names)} would blow up a mode that should decay "
+            f"(at the rate {rate:.3g}); use dt = {_stable_step(probe, mode.z / dt):.2g} or less, or "
+            "Linear(A, implicit=True)"
         )
+    message = (
+        f"solver.dt is {dt:g}, at which the step is unstable: it enlarges a mode {abs(mode.factor):.4g} times in each "
+        f"of {steps:,} steps, and the equation does not; use {steadier_step(probe.equation, probe.settings)}"
+    )
+    if mode.growth * steps > _CERTAIN and all(
+        isinstance(term, terms.Forcing) or (isinstance(term, terms.Linear) and not term.A.varies)
+        for term in drift.values()
+    ):
+        raise InputError(message)
+    return f"{message}."
 
 
-def _summed(model: Model, names: list[str], t: float, x: np.ndarray) -> np.ndarray:
-    return graph.evaluate(graph.total(model.whole_term(name, t) for name in names), {"x": x}, t)
+def _unstable_mode(probe: Probe, dynamics: Dynamics) -> tuple[Mode, int, int] | None:
+    """The mode, the step at which it was found, and about how many steps are as long as that."""
+    grid = dynamics.grid
+    lengths = np.array([grid.dt(step) for step in grid.some_steps(101)])
+    for step, x, p in _stiffest(probe, by_euler(dynamics)):
+        steps = max(round(grid.steps * np.mean(lengths >= _MARGIN * grid.dt(step))), 1)
+        # A model may not be defined at these states. The run reports that, if it meets them.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            linearised = Linearised(dynamics, step, x, p)
+            for mode in filter(linearised.bears_out, linearised.suspects(linearised.random, _KRYLOV, steps)):
+                return mode, step, steps
+    return None
 
 
-def _blows_up(rates: np.ndarray, damping: np.ndarray, dt: float, grid: TimeGrid) -> np.ndarray:
-    """Which modes grow in the scheme, although they decay in the equation. `damping` is an implicit step's.
-
-    Explicit Euler lets every oscillation grow a little, and that is an error of first order like any other.
-    So an oscillating mode counts only if it should halve over the run, and grows tenfold instead.
-    """
-
-    def growth(length: float) -> np.ndarray:
-        return np.log(np.abs(1 + length * rates)) + np.log(damping) * length / dt
-
-    over_the_run = grid.steps * np.mean([growth(grid.dt(step)) for step in grid.some_steps(500)], axis=0)
-    overshoots = (rates.real * dt < -1) & (growth(dt) > 1e-9)
-    spirals_out = (rates.real * grid.span < math.log(0.5)) & (over_the_run > math.log(10))
-    return overshoots | spirals_out
-
-
-def reversed_pattern(
-    apply: Callable[[np.ndarray], np.ndarray], implicit: Implicit, dt: float, dim: int
-) -> list[tuple[float, np.ndarray]]:
-    """A pattern that the steps keep reversing and enlarging, after its rate, if they make one out of noise.
-
-    Eigenvalues miss it where the operator is far from normal, as upwind advection with an inflow is.
-    """
-    x, in_a_row = np.random.default_rng(0).normal(size=(dim, 1)), 0
-    for _ in range(_KRYLOV):
-        x /= np.linalg.norm(x)
-        change = apply(x.copy())
-        rate, stepped = np.vdot(x, change), implicit(x + dt * change)
-        in_a_row = in_a_row + 1 if rate * dt < -2 and np.vdot(x, stepped) < -1 - 1e-9 else 0
-        if in_a_row == _REVERSALS:
-            return [(min(float(rate), -float(np.linalg.norm(change))), x)]
-        x = stepped
-    return []
+def _stiffest(probe: Probe, dynamics: Dynamics) -> list[_Trial]:
+    """The two trials at which the step's Jacobian is farthest from the identity."""
+    grid, (X, p) = dynamics.grid, _particles(probe)
+    trials: dict[float, _Trial] = {}
+    last = None
+    for step in sorted({*grid.some_steps(_TIMES), grid.longest_step}):
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            linearised = Linearised(dynamics, step, X, p)
+            V = linearised(linearised.random) - linearised.random
+            if last is not None and np.linalg.norm(V - last) <= 1e-3 * np.linalg.norm(V):
+                continue  # The Jacobian has not changed with the time.
+            last, stiffness = V, np.linalg.norm(V, axis=0)
+            for _ in range(_POWERS):
+                V = V / np.fmax(np.linalg.norm(V, axis=0), 1e-300)
+                V = linearised(V) - V
+                stiffness = np.fmax(stiffness, np.linalg.norm(V, axis=0))
+            for i in np.flatnonzero(stiffness > 0):
+                trials.setdefault(float(f"{stiffness[i]:.3g}"), _Trial(step, X[:, [i]], p[:, [i]]))
+    return [trials[stiffness] for stiffness in sorted(trials, reverse=True)[:2]]
 
 
-def _fastest_modes(
-    apply: Callable[[np.ndarray], np.ndarray], implicit: Implicit, dim: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """All eigenvalues of a small operator, or a large one's outermost, and what `implicit` leaves of their modes."""
-    basis, projected, rest = outer_subspace(apply, dim)
-    rates, vectors = np.linalg.eig(projected)
-    settled = rest * np.abs(vectors[-1]) <= 0.05 * np.abs(rates)
-    if not implicit:
-        return rates[settled], np.ones(settled.sum())
-    parts = (implicit(basis.T @ np.c_[vector.real, vector.imag]) for vector in vectors.T[settled])
-    return rates[settled], np.array([np.linalg.norm(part) for part in parts])
+def _particles(probe: Probe) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and parameters of a few of the run's particles: the first, or those with extreme parameters."""
+    count, seed = probe.settings.particles, probe.settings.seed
+    if probe.parameters is None:
+        X = np.unique(samples_of(probe.initial, range(min(count, 3)), seed).T, axis=0).T
+        return X, np.empty((0, X.shape[1]))
+    p = samples_of(probe.parameters, range(min(count, _SEARCHED)), seed)
+    extremes = np.c_[p.argmax(axis=1), p.argmin(axis=1)].ravel().tolist()
+    chosen = list(dict.fromkeys(extremes))[:_PARTICLES]
+    return np.hstack([samples_of(probe.initial, range(i, i + 1), seed) for i in chosen]), p[:, chosen]
 
 
-def outer_subspace(
-    apply: Callable[[np.ndarray], np.ndarray], dim: int
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Orthonormal rows that hold an operator's outermost modes, the operator on them, and what the last one leaks."""
-    if dim <= _DENSE_UP_TO:
-        return np.eye(dim), apply(np.eye(dim)), 0.0
-    # A fixed number of Arnoldi steps. ARPACK would go on until it had told apart the crowded eigenvalues at
-    # the end of a differential operator's spectrum, and only where that end lies matters here.
-    basis, projected = np.zeros((_KRYLOV + 1, dim)), np.zeros((_KRYLOV + 1, _KRYLOV))
-    start = np.random.default_rng(0).normal(size=dim)
-    basis[0] = start / np.linalg.norm(start)
-    for size in range(1, _KRYLOV + 1):
-        image = apply(basis[size - 1][:, None].copy())[:, 0]
-        for _ in range(2):
-            along = basis[:size] @ image
-            image = image - along @ basis[:size]
-            projected[:size, size - 1] += along
-        rest = projected[size, size - 1] = np.linalg.norm(image)
-        if rest <= 1e-12 * np.abs(projected).max():
-            break
-        basis[size] = image / rest
-    return basis[:size], projected[:size, :size], float(rest)
+def _linear_cause(probe: Probe, mode: Mode, step: int) -> list[str]:
+    """The explicit `Linear` terms, if they account for the mode's rate. They then do so at every state."""
+    drift, grid = probe.equation.drift, probe.settings.grid
+    names = [name for name, term in drift.items() if isinstance(term, terms.Linear) and not term.implicit]
+    if not names:
+        return []
+    t, parts = grid.time(step), np.c_[mode.vector.real, mode.vector.imag]
+    image = graph.evaluate(graph.total(probe.model.whole_term(name, t) for name in names), {"x": parts}, t)
+    z = grid.dt(step) * np.vdot(mode.vector, image @ [1, 1j])
+    return names if abs(z - mode.z) < 0.1 * abs(mode.z) else []
+
+
+def _stable_step(probe: Probe, rate: complex) -> float:
+    """A step at which the integrator damps a mode of this rate, rounded down to two digits."""
+    factor = INTEGRATORS[probe.settings.integrator].factor(Polynomial([0, rate / abs(rate)]))  # in |rate| Δt
+    roots = np.roots((factor * Polynomial(factor.coef.conj())).coef.real[:0:-1])  # of (|factor|² − 1) / Δt
+    longest = _MARGIN * roots[(roots.imag == 0) & (roots.real > 0)].real.min() / abs(rate)
+    digit = 10.0 ** (math.floor(math.log10(longest)) - 1)
+    return math.floor(longest / digit) * digit

@@ -14,11 +14,10 @@ from dlr_mpi.errors import InputError
 from dlr_mpi.methods.dynamics import Dynamics
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.parallel.threads import limit_blas_threads
-from dlr_mpi.preflight.amplification import instability
 from dlr_mpi.preflight.claims import check_claims
 from dlr_mpi.preflight.fingerprint import alike, fingerprint
 from dlr_mpi.preflight.probe import Probe, trying
-from dlr_mpi.preflight.stability import check_stability
+from dlr_mpi.preflight.stability import instability
 
 log = logging.getLogger("dlr_mpi")
 
@@ -56,8 +55,7 @@ def check(
             for step in (grid.steps - 1, 0):
                 if step == 0 or grid.dt(step) != grid.dt(0):
                     dynamics.implicit.prepare(step)
-            if settings.integrator == "euler":
-                check_stability(probe.model, grid, dynamics.implicit)
+                    probe.model.graphs(grid.time(step), grid.dt(step))  # Stages factorise here.
     if team.size > 1:
         _check_agreement(probe, team)
     warning = team.on_root(lambda: instability(probe, dynamics))

@@ -110,6 +110,50 @@ STABLE = {
 }
 
 
+@pytest.mark.parametrize("integrator", ["heun", "rk4"])
+def test_a_stable_step_of_several_stages_raises_no_alarm(integrator, caplog):
+    for case in STABLE.values():
+        simulation(**{"dim": 50, "dt": 0.01, "t_end": 0.5, "integrator": integrator} | case)
+    assert not alarms(caplog)
+
+
+def test_chaos_is_no_instability(caplog):
+    def lorenz_96(t, x):
+        return (np.roll(x, -1, 0) - np.roll(x, 2, 0)) * np.roll(x, 1, 0) - x + 8
+
+    simulation(lorenz_96, 40, 0.05, t_end=50, initial=8 + ROUGH[:40], integrator="rk4")
+    assert not alarms(caplog)
+
+
+@pytest.mark.parametrize(("integrator", "limit"), [("euler", 2), ("heun", 2), ("rk4", 2.785)])
+def test_each_integrator_has_its_own_limit(integrator, limit, caplog):
+    """Beyond it, Heun's step and RK4 enlarge a stiff mode without reversing it, as real growth does."""
+
+    def heat(drift, share):
+        simulation(drift, 500, share * limit / 1e6, t_end=5e-4, integrator=integrator)
+
+    heat(lambda t, x: LARGE @ x + 1e4 * x, 0.97)
+    assert not alarms(caplog)
+    heat(lambda t, x: LARGE @ x + 1e4 * x, 1.05)
+    assert len(alarms(caplog)) == 1
+    with pytest.raises(dlr.InputError, match=f"use dt = {int(9.51 * limit) / 10}e-06"):
+        heat(dlr.Linear(LARGE), 1.05)
+
+
+def test_rk4_holds_a_wave_up_to_its_courant_number(caplog):
+    simulation(FORMS["plain"](wave(400)), 800, 1.3 / 400, integrator="rk4")
+    assert not alarms(caplog)
+    simulation(FORMS["plain"](wave(400)), 800, 1.5 / 400, integrator="rk4")
+    (alarm,) = alarms(caplog)
+    assert "rk4" not in alarm
+
+
+def test_a_remainder_that_enlarges_what_crank_nicolson_reverses(caplog):
+    simulation([dlr.Linear(L, implicit=True, theta=0.5), lambda t, x: -0.005 * (L @ x)], 50, 0.01)
+    (alarm,) = alarms(caplog)
+    assert "theta=1" in alarm and "SemiImplicit" not in alarm
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STABLE)
 def test_a_stable_step_raises_no_alarm(name, caplog, tmp_path):

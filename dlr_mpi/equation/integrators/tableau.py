@@ -1,6 +1,7 @@
 """What an integrator is. `methods/stages.py` turns one into the graph of a step."""
 
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -28,3 +29,11 @@ class Integrator:
     weights: tuple[float, ...]
     order: int  # without noise and without implicit terms
     weak_order: int  # with an additive noise
+
+    def factor(self, z: Any) -> Any:
+        """What a step multiplies x by if a(t, x) Δt = z x. `z` is a number, an array or a polynomial."""
+        slopes = [z]
+        for weights in [*(stage.weights for stage in self.stages), self.weights]:
+            state = 1 + sum(weight * slope for weight, slope in zip(weights, slopes, strict=True))
+            slopes.append(z * state)
+        return state
