@@ -88,7 +88,9 @@ class Linearised:
 
     def suspects(self, start: np.ndarray, size: int, steps: float) -> Iterator[Mode]:
         """Modes that count over so many `steps`, from a Krylov space of that `size`. X must have one column."""
-        if not (self.is_smooth and start.any()):
+        model = self._dynamics.model
+        # A map in discrete time has no step that could be too long.
+        if not (self.is_smooth and start.any()) or model.fixed_step(self._dynamics.grid.dt(self._step)):
             return
         basis, projected, rest = _arnoldi(self, start, size)
         factors, vectors = np.linalg.eig(projected)
@@ -98,7 +100,7 @@ class Linearised:
         def on_modes(apply: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
             return np.linalg.lstsq(vectors, basis @ apply(basis.T) @ vectors, rcond=None)[0].diagonal()
 
-        model, euler, whole, growth = self._dynamics.model, self, factors, np.log(np.abs(factors))
+        euler, whole, growth = self, factors, np.log(np.abs(factors))
         if isinstance(model, StagedModel):
             euler = Linearised(by_euler(self._dynamics), self._step, self._X, self._p)
             whole = on_modes(euler)
@@ -107,9 +109,10 @@ class Linearised:
         excess = growth - np.fmax(z.real + np.log(np.abs(held)), 0.0)
         if isinstance(model, StagedModel):  # Stages also feel how the Jacobian changes, which is no fault.
             excess = np.fmin(excess, np.log(np.abs(model.integrator.factor(z))) - z.real)
-        excess = np.where(
-            factors.real < 0, growth, excess
-        )  # No equation reverses a mode that the step resolves.
+        if model.flow_maps:  # The user's map stands for the equation, so only a reversal can be told.
+            excess = np.zeros(len(z))
+        # No equation reverses a mode that the step resolves.
+        excess = np.where(factors.real < 0, growth, excess)
         for i in [i for i in np.argsort(-excess) if factors[i].imag >= 0][:_SUSPECTS]:
             vector = vectors[:, i].real @ basis + 1j * (vectors[:, i].imag @ basis)
             mode = Mode(vector, complex(factors[i]), rest * abs(vectors[-1, i]), complex(z[i]), excess[i])

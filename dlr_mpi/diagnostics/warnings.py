@@ -182,12 +182,13 @@ def steadier_step(equation: Equation, settings: SolverSettings) -> str:
     drift = list(equation.drift.values())
     found = [term for term in drift if isinstance(term, terms.SemiImplicit)]
     implicit = [*found, *(term for term in drift if isinstance(term, terms.Linear) and term.implicit)]
+    has_map = any(isinstance(term, terms.FlowMap) for term in drift)
     ways = {
         "a smaller dt": True,
         "an implicit step on the stiff part, by SemiImplicit(f) or Linear(A, implicit=True), with theta=0.5 for a "
-        "wave": not implicit,
+        "wave": not (implicit or has_map),
         "more of the stiff part in the implicit terms, which hold only what is linear in x": implicit,
         "theta=1, which damps stiff modes": any(term.theta < 1 for term in implicit),  # type: ignore[attr-defined]
-        'integrator="rk4" if the mode is an oscillation': settings.integrator != "rk4",
+        'integrator="rk4" if the mode is an oscillation': not (settings.integrator == "rk4" or has_map),
     }
     return "; or ".join(way for way, is_open in ways.items() if is_open)

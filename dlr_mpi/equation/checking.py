@@ -101,6 +101,11 @@ def _(term: terms.SemiImplicit, place: Place) -> Any:
 
 
 @checked.register
+def _(term: terms.FlowMap, place: Place) -> Any:
+    return terms.FlowMap(place.of_state(term.f, "", "f(t, x, dt)"))
+
+
+@checked.register
 def _(term: terms.Linear, place: Place) -> Any:
     name, mass, solve = place.name, term.mass, term.solve
     if mass is not None:

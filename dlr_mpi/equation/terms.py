@@ -43,6 +43,16 @@ class SemiImplicit(Drift):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class FlowMap(Drift):
+    """A time stepper that you already have: ``f(t, x, dt)`` returns the state after `dt`, without noise.
+
+    It goes with ``integrator="euler"``. The other terms and the noise are added to its result.
+    """
+
+    f: Callable[..., Any]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Linear(Drift):
     """The drift A x, or mass⁻¹ A x.
 

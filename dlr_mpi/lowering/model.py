@@ -16,7 +16,7 @@ from dlr_mpi.equation.checking import motions
 from dlr_mpi.equation.sde import Equation
 from dlr_mpi.equation.sources import Tile
 from dlr_mpi.errors import InputError
-from dlr_mpi.lowering import graph, rules
+from dlr_mpi.lowering import flow_map, graph, rules
 from dlr_mpi.lowering.autonomy import ignores_time
 from dlr_mpi.lowering.functions import Functions
 from dlr_mpi.lowering.graph import Call, Input, Matrix, Node, Operator, Varying, entrywise
@@ -24,7 +24,7 @@ from dlr_mpi.lowering.linear_part import FixedParts, as_matrix, split_linear
 from dlr_mpi.lowering.mass import Mass
 
 ALL = 2  # a value of `traced`, beside False and True
-_REMEMBERED = 3  # times at which a function of t is kept: a step's start, middle and end
+_REMEMBERED = 8  # Values are kept for so many times: those of the stages of a step, and of its two halves.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +62,14 @@ class Model:
         self.functions = Functions(particles, self._trial)
         self._start = t
         self.mass = None if equation.mass is None else Mass(equation.mass, "mass")
-        self._at_times: dict[Any, dict[float | None, Any]] = {}  # the time None stands for all times
+        self._at_times: dict[Any, dict[Any, Any]] = {}  # the time None stands for all times
         self._lasting: dict[Any, Any] = {}  # what does not change from step to step
-        self._uses_dt = any(isinstance(noise, terms.Stratonovich) for noise in equation.noise.values())
+        self.flow_maps = {
+            name: term for name, term in equation.drift.items() if isinstance(term, terms.FlowMap)
+        }
+        self._uses_dt = bool(self.flow_maps) or any(
+            isinstance(noise, terms.Stratonovich) for noise in equation.noise.values()
+        )
 
     def inputs(self, X: np.ndarray, tile: Tile) -> dict[str, np.ndarray]:
         """The values of the graphs' `Input` nodes."""
@@ -85,10 +90,14 @@ class Model:
             if all(finding.pays or not finding.graph for finding in self.functions.findings.values()):
                 return graphs
         key, its_dt = ("graphs", traced, beta), dt if self._uses_dt else None
-        at_times = self._at_times.setdefault(key, {})
-        for graphs, made_for in filter(None, (self._lasting.get(key), at_times.get(None), at_times.get(t))):
-            if made_for == its_dt:
-                return graphs
+        lasting, at_times = self._lasting.setdefault(key, {}), self._at_times.setdefault(key, {})
+        if known := lasting.get(its_dt) or at_times.get((None, its_dt)) or at_times.get((t, its_dt)):
+            return known
+        if (fixed := self.fixed_step(dt)) and not math.isclose(dt, fixed):
+            raise InputError(
+                f"a FlowMap's f(t, x, dt) gives the same state whatever dt is, so it can't take steps of both "
+                f"{fixed:g} and {dt:g}; let it use its dt, or choose equal steps that divide the span of time"
+            )
         builder = _Builder(self, t, dt, traced)
         drift = {name: builder.drift(term, name, self.x) for name, term in self.equation.drift.items()}
         noise = {}
@@ -100,14 +109,26 @@ class Model:
                 noise[f"beta on {name}"] = Matrix(self.dim, (dw,), scipy.sparse.csr_array(beta * identity))
         graphs = Graphs({name: node for name, node in drift.items() if node is not None}, noise)
         if builder.has_traced:
-            _remember(at_times, t if builder.reads_time else None, (graphs, its_dt))
+            _remember(at_times, (t if builder.reads_time else None, its_dt), graphs)
         else:
-            self._lasting[key] = graphs, its_dt
+            _remember(lasting, its_dt, graphs)
         return graphs
 
-    def whole_term(self, name: str, t: float) -> Node:
+    def fixed_step(self, dt: float) -> float | None:
+        """If a `FlowMap` ignores its dt, the only step that the model can take: the first `dt` that is asked about."""
+
+        def find() -> float | None:
+            states = [self._trial[operand.name] for operand in self.with_parameters(self.x)]
+            is_fixed = any(
+                flow_map.ignores_dt(term, self._start, dt, *states) for term in self.flow_maps.values()
+            )
+            return dt if is_fixed else None
+
+        return self.once("fixed step", find)
+
+    def whole_term(self, name: str, t: float, dt: float = math.nan) -> Node:
         """A drift term with its implicit part, whose mass matrix may be singular, so it gets rows of its own."""
-        term, builder = self.equation.drift[name], _Builder(self, t, math.nan, traced=False)
+        term, builder = self.equation.drift[name], _Builder(self, t, dt, traced=False)
         if isinstance(term, terms.SemiImplicit):
             term = terms.Function(term.f)
         elif isinstance(term, terms.Linear) and term.implicit:
@@ -210,7 +231,7 @@ class Model:
         return known[when]
 
 
-def _remember(known: dict[float | None, Any], t: float | None, value: Any) -> None:
+def _remember(known: dict[Any, Any], t: Any, value: Any) -> None:
     if len(known) == _REMEMBERED:
         del known[next(iter(known))]
     known[t] = value
@@ -278,7 +299,7 @@ class _Builder:
     def drift(self, term: terms.Drift, name: str, x: Node) -> Node | None:
         """The term's explicit share of dX / dt, if it has one."""
         value = rules.drift_of(term, name, x, self)
-        return value and self.solved(name, value)
+        return value if isinstance(term, terms.FlowMap) else value and self.solved(name, value)
 
     def explicit_part(self, term: terms.SemiImplicit, name: str, x: Node) -> Node:
         model = self._model

@@ -25,7 +25,9 @@ from dlr_mpi.equation import terms
 from dlr_mpi.equation.grid import ListedGrid
 from dlr_mpi.equation.integrators.tableau import Integrator
 from dlr_mpi.equation.sde import Equation
+from dlr_mpi.errors import InputError
 from dlr_mpi.lowering import graph
+from dlr_mpi.lowering.autonomy import ignores_time
 from dlr_mpi.lowering.graph import Call, Capped, Node, Operator, Varying, constant, entrywise
 from dlr_mpi.lowering.model import Graphs, ImplicitTerm, Model
 from dlr_mpi.methods.implicit import Implicit
@@ -43,6 +45,12 @@ class StagedModel(Model):
     """Its `graphs` are a whole step, implicit terms included, so it leaves no `implicit_terms` to follow them."""
 
     def __init__(self, integrator: Integrator, equation: Equation, *arguments: Any) -> None:
+        for name, term in equation.drift.items():
+            if isinstance(term, terms.FlowMap):
+                raise InputError(
+                    f"{name} is a FlowMap, which takes the whole step itself, so solver.integrator must be "
+                    '"euler"; leave integrator out, or give the drift as a function f(t, x)'
+                )
         drift = {name: _as_function(term) for name, term in equation.drift.items()}
         super().__init__(dataclasses.replace(equation, drift=drift), *arguments)
         self.integrator = integrator
@@ -184,11 +192,16 @@ def _at_stage(root: Node, x: Node, state: Node, offset: float) -> Node:
 
 
 def _delayed(node: Node, offset: float) -> Node:
-    def delay(f: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda t, *arguments: f(_later(t, offset), *arguments)
-
     if offset and isinstance(node, Varying):
-        return dataclasses.replace(node, matrix_at=delay(node.matrix_at))
-    if offset and isinstance(node, Call) and not node.pointwise:
-        return dataclasses.replace(node, f=delay(node.f))
+        return dataclasses.replace(node, matrix_at=lambda t: node.matrix_at(_later(t, offset)))
+    if (
+        offset
+        and isinstance(node, Call)
+        and not (node.pointwise or ignores_time(getattr(node.f, "py_func", node.f)))
+    ):
+
+        def later(t: float, *values: np.ndarray) -> np.ndarray:
+            return node.on_scratch(_later(t, offset), *values)
+
+        return Call(node.size, node.operands, later, node.name, (node.size,))
     return node

@@ -129,6 +129,7 @@ class Probe:
                 self.model = model_for(
                     INTEGRATORS[settings.integrator], equation, t, settings.particles, self.point.x, p
                 )
+            self.model.fixed_step(settings.grid.dt(0))
             if self._is_defined():
                 break
 
@@ -159,7 +160,7 @@ class Probe:
             return Model.graphs(model, t, grid.dt(0)).noise[name]
 
         return {
-            **{name: Part(model, model.whole_term, name, t) for name in equation.drift},
+            **{name: Part(model, model.whole_term, name, t, grid.dt(0)) for name in equation.drift},
             **{name: Part(model, noise, name) for name in equation.noise},
             **{
                 f"observables.{name}": Part(model, model.observable, name, t) for name in equation.observables

@@ -52,7 +52,7 @@ def check(
         with trying("the linear drift"):
             probe.model.forget()
             dynamics = Dynamics(probe.model, grid)
-            for step in (grid.steps - 1, 0):
+            for step in (grid.steps - 1, grid.longest_step, 0):
                 if step == 0 or grid.dt(step) != grid.dt(0):
                     dynamics.implicit.prepare(step)
                     probe.model.graphs(grid.time(step), grid.dt(step))  # Stages factorise here.
