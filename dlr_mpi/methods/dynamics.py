@@ -18,8 +18,8 @@ from dlr_mpi.methods.implicit import Implicit
 _BINDING, _TRACING, _FEW_STATES = 12_000, 50_000, 16
 # Batches of particles share their compiled loops, so even a grid of a few steps counts as this many.
 _FEWEST_STEPS = 100
-# A tile of this many numbers fills half of a second-level cache. One with fewer columns would leave lanes waiting.
-_TILE, _FEWEST_COLUMNS, _LARGEST_TILE = 2**16, 32, 2**22
+# A tile of this many numbers fills half of a second-level cache. With fewer columns, beginning a row costs too much.
+_TILE, _FEWEST_COLUMNS, _LARGEST_TILE = 2**16, 64, 2**22
 
 
 def tile_columns(dim: int) -> int:
@@ -82,6 +82,14 @@ class Dynamics:
         t, dt = self.grid.time(step), self.grid.dt(step)
         drift, kick = self._evaluate(_increments, t, dt, self.model.inputs(X, tile), beta)
         return drift, kick
+
+    def is_autonomous(self) -> bool:
+        """Whether all steps share their traces and factorisations, so that a tile can take them all while in cache."""
+        grid = self.grid
+        first, last = (
+            self.model.graphs(grid.time(step), grid.dt(0), ALL * self.trace) for step in (0, grid.steps - 1)
+        )
+        return first is last and self.implicit.is_constant
 
     def noise_factor(self, step: int, beta: float, most: int) -> np.ndarray | None:
         """b + β I itself, if it is declared the same for all particles and has `most` columns or fewer."""

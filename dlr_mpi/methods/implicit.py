@@ -64,7 +64,7 @@ class Implicit:
                 "join them in one Linear"
             )
         self._dt = 0.0
-        self._is_constant = all(isinstance(term.A, values.OfTime) and not term.A.varies for term in terms)
+        self.is_constant = all(isinstance(term.A, values.OfTime) and not term.A.varies for term in terms)
         self._matrices: list[Any] = []
         self._at_start: list[tuple[float, Any, str]] = []
 
@@ -74,7 +74,7 @@ class Implicit:
     def prepare(self, step: int) -> None:
         """Get ready for a step."""
         grid, dt = self._grid, self._grid.dt(step)
-        if not self._terms or (self._is_constant and dt == self._dt):
+        if not self._terms or (self.is_constant and dt == self._dt):
             return
         end, last_dt, self._dt = grid.time(step + 1), self._dt, 0.0  # a failure leaves nothing prepared
         self._at_start = [

@@ -13,14 +13,14 @@ from dlr_mpi.parallel.partition import Particles
 from dlr_mpi.results.selection import select
 from dlr_mpi.run.setup import Setup
 
-# The tiles of a group take each step in turn, so that they share its trace. A group has about this many numbers, which
-# fit in a third-level cache.
+# Where the model depends on t, the tiles of a group take each step in turn, so that they share its trace. A group has
+# about this many numbers, which fit in a third-level cache.
 _GROUP = 2**21
 
 
 def replay(setup: Setup, particles: Any, steps: int) -> np.ndarray:
     """The states of the user's `particles` after `steps` steps, (d, n). The processes share the work. Collective."""
-    team, dim = setup.team, setup.sde.dim
+    team, dim = setup.team, setup.equation.dim
     with team.together():
         chosen = select("particles", particles, setup.settings.particles)
         if 8 * dim * len(chosen) > memory_limit() / 2:
@@ -36,8 +36,8 @@ def replay(setup: Setup, particles: Any, steps: int) -> np.ndarray:
     X, mine = np.zeros((dim, len(numbers))), team.share(len(numbers))
     with team.together(), np.errstate(all="ignore"):
         problem = setup.problem()
-        width = tile_columns(problem.model.dim)
-        group = width * max(_GROUP // (width * problem.model.dim), 1)
+        width = tile_columns(dim)
+        group = width * (1 if problem.dynamics.is_autonomous() else max(_GROUP // (width * dim), 1))
         for first in range(mine.start, mine.stop, group):
             last = min(first + group, mine.stop)
             tiles = [slice(start, min(start + width, last)) for start in range(first, last, width)]

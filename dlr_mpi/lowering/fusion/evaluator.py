@@ -11,7 +11,7 @@ import scipy.sparse
 from dlr_mpi.kernels import native
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.fusion.code import compiled
-from dlr_mpi.lowering.fusion.plan import Plan
+from dlr_mpi.lowering.fusion.plan import FEW_COLUMNS, Plan
 from dlr_mpi.lowering.graph import Constant, Input, Matrix, Node
 from dlr_mpi.lowering.shape import shape_of
 
@@ -19,6 +19,7 @@ from dlr_mpi.lowering.shape import shape_of
 _CALLING_NUMPY = 3_000  # for an operation of any size
 _COMPILING, _COMPILING_A_NODE = 10_000_000, 500_000
 _LANES = 8  # the columns in a vector, unless there are fewer
+_SMALL_MATRIX = 2**14  # entries; counting the zeros of a larger one in each step would take too long
 _KEPT_SHAPES = 8
 _KEPT_WORK = 2**21  # numbers; a larger work array is freed after each call
 
@@ -62,14 +63,26 @@ class Fused:
         self._fewest_columns = max((compiling - _CALLING_NUMPY * len(sizes)) / max(sum(sizes), 1), 1)
 
     def _bound(self) -> "_Program":
-        results = [graph.entrywise(np.positive, root) for root in self._roots]
-        order = [*self._order, *results]
+        new: dict[Node, Node] = {}
+        for node in self._order:
+            new[node] = _sparse_if_better(node.on(*(new[operand] for operand in node.operands)))
+        results = [graph.entrywise(np.positive, new[root]) for root in self._roots]
+        order = [*new.values(), *results]
         if (shape := shape_of(order)) not in self._programs:
             if len(self._programs) == _KEPT_SHAPES:
                 del self._programs[next(iter(self._programs))]
             self._programs[shape] = _Program(order, results)
         self._programs[shape].bind(order)
         return self._programs[shape]
+
+
+def _sparse_if_better(node: Node) -> Node:
+    """A small stencil is kept as a dense matrix, which is faster in NumPy but not in a loop."""
+    if isinstance(node, Matrix) and isinstance(matrix := node.matrix, np.ndarray):
+        is_small = matrix.shape[1] > FEW_COLUMNS and matrix.size <= _SMALL_MATRIX
+        if is_small and np.count_nonzero(matrix) <= matrix.size / 4:
+            return Matrix(node.size, node.operands, scipy.sparse.csr_array(matrix))
+    return node
 
 
 class _Program:
@@ -124,7 +137,7 @@ class _Program:
             numbers = order[place].matrix if isinstance(order[place], Matrix) else order[place].values
             numbers = numbers.data if scipy.sparse.issparse(numbers) else numbers
             self._numbers.append(np.ascontiguousarray(numbers, np.float64))
-            self._addresses[slot] = self._numbers[-1].ctypes.data
+            self._addresses[slot] = native.where(self._numbers[-1])
 
     def __call__(self, inputs: Mapping[str, np.ndarray], t: float, n: int) -> list[np.ndarray]:
         values: dict[int, np.ndarray] = {}
@@ -134,7 +147,7 @@ class _Program:
             self._hold(values, place, inputs[node.name], n)
         for place in self._results:
             values[place] = native.empty(self._order[place].size, n)
-            self._addresses[place] = values[place].ctypes.data
+            self._addresses[place] = native.where(values[place])
         width = min(_LANES, 1 << n.bit_length() - 1)
         for stage, loops in zip(self._plan.stages, self._loops(width), strict=True):
             for run in loops:
@@ -163,7 +176,7 @@ class _Program:
                 f"a graph needs an array of shape {(self._order[place].size, n)}, not {value.shape}"
             )
         values[place] = np.ascontiguousarray(value, np.float64)
-        self._addresses[place] = values[place].ctypes.data
+        self._addresses[place] = native.where(values[place])
 
     def _call(self, values: dict[int, np.ndarray], place: int, t: float, n: int) -> None:
         """Have NumPy, or the user's function, work out the node at `place`."""

@@ -22,7 +22,7 @@ _LONG_FUNCTION = 20  # such as exp
 _STORING = 16  # writing a value to the second- or third-level cache, and reading it again
 _LONGEST_FORMULA = 200  # beyond this, LLVM's time grows faster than the formula
 _MOST_LOOPS = 9  # for one node: the inside, the edges and the corners of a padded square
-_FEW_COLUMNS = 16  # a dense matrix with more does not fit in registers, and goes to BLAS
+FEW_COLUMNS = 16  # a dense matrix with more does not fit in registers, and goes to BLAS
 
 
 class Loop(NamedTuple):
@@ -47,7 +47,7 @@ def is_local(node: Node) -> bool:
     """Whether a loop can work out any row of `node`."""
     if isinstance(node, Matrix):
         sparse = scipy.sparse.issparse(node.matrix)
-        return node.matrix.format == "csr" if sparse else 0 < node.operands[0].size <= _FEW_COLUMNS
+        return node.matrix.format == "csr" if sparse else 0 < node.operands[0].size <= FEW_COLUMNS
     if isinstance(node, Entrywise):
         fit = all(o.size == node.size or (o.size == 1 and isinstance(o, Constant)) for o in node.operands)
         return fit and key_of(node.function) is not None
