@@ -60,6 +60,13 @@ def parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="the quantities, fields and observables to write",
     )
+    export.add_argument(
+        "--quantiles",
+        nargs="*",
+        type=float,
+        metavar="LEVEL",
+        help="also write these quantiles, at the times when particles were kept (default: 0.05 0.5 0.95)",
+    )
 
     init = command("init", "write a starter job, model and batch script")
     init.add_argument("folder", metavar="FOLDER", nargs="?", default=".", help="made if needed (default: .)")

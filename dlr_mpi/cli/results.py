@@ -18,7 +18,7 @@ def plot(file: str, output: str | None, at: list[float] | None, only: list[str] 
     log.info("Wrote %s.", plot(file, output, at, only))
 
 
-def export(file: str, output: str, only: list[str] | None) -> None:
+def export(file: str, output: str, only: list[str] | None, quantiles: list[float] | None) -> None:
     from dlr_mpi.results.export import export
 
-    log.info("Wrote %s.", export(file, output, only))
+    log.info("Wrote %s.", export(file, output, only, quantiles))

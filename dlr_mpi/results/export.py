@@ -1,11 +1,13 @@
 """A result as tidy CSV, or a run's fields as XDMF."""
 
 import csv
+import functools
 import itertools
+import logging
 import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,15 +16,18 @@ import numpy as np
 from dlr_mpi.errors import InputError
 from dlr_mpi.results import phrases, reader, series
 from dlr_mpi.results.answer import NUMBERS, Answer, Level
-from dlr_mpi.results.fields import positions_of
+from dlr_mpi.results.fields import cells_of, positions_of
 from dlr_mpi.results.observable import ObservableSeries
-from dlr_mpi.results.result import Run
+from dlr_mpi.results.result import Run, quantile_levels
 from dlr_mpi.results.study_result import StudyResult
 from dlr_mpi.results.target import drafting
 from dlr_mpi.results.wanted import Wanted
 from dlr_mpi.results.xdmf import write_xdmf
 from dlr_mpi.storage.run_file import FIELD_ERRORS, OBSERVABLE_PARTS
 
+log = logging.getLogger("dlr_mpi")
+
+_USUAL_LEVELS = (0.05, 0.5, 0.95)
 # What a spreadsheet would run as a formula, or turn into a number, a date, a truth value or a blank.
 _NOT_TEXT = re.compile(
     r"['\t\r\n].*|\s*[-+=@\uff0b\uff0d\uff1d\uff20].*"
@@ -32,26 +37,40 @@ _NOT_TEXT = re.compile(
 
 
 def export(
-    file: str | os.PathLike[str], table: str | os.PathLike[str], only: Sequence[str] | None = None
+    file: str | os.PathLike[str],
+    table: str | os.PathLike[str],
+    only: Sequence[str] | None = None,
+    quantiles: Sequence[float] | None = None,
 ) -> Path:
-    """Write the run, study or answer in `file` to `table`, or `only` what is named of it, and return that path."""
+    """Write the run, study or answer in `file` to `table`, or `only` what is named of it, and return that path.
+
+    A run's `quantiles` take a pass over all particles, so they are written only if asked for, here or in `only`.
+    """
+    asked = quantiles is not None or not {"quantile", "observable_quantile"}.isdisjoint(only or ())
     with reader.reading(file) as (_, result):
         is_run = isinstance(result, Run)
+        levels = _levels(result, quantiles) if asked and is_run else []
         if isinstance(result, Run) and Path(table).suffix.lower() == ".xdmf":
-            write_xdmf(result, table, only)
+            write_xdmf(result, table, only, levels)
             return Path(table)
-        if only and not is_run:
-            raise InputError(
-                f"--only chooses among a run's quantities, and {file} holds no run; leave it out"
-            )
+        if (only or asked) and not is_run:
+            option = "--only chooses among" if only else "--quantiles adds to"
+            raise InputError(f"{option} a run's quantities, and {file} holds no run; leave it out")
         with drafting(table, ["csv", "xdmf"] if is_run else ["csv"]) as draft:
             if isinstance(result, Run):
-                lines = _run_lines(result, only)
+                lines = _run_lines(result, only, levels)
             else:
                 lines = _study_lines(result) if isinstance(result, StudyResult) else _answer_lines(result)
             with draft.open("w", encoding="utf-8", newline="") as stream:
                 csv.writer(stream, quoting=csv.QUOTE_NONNUMERIC).writerows(lines)
     return Path(table)
+
+
+def _levels(result: Run, quantiles: Sequence[float] | None) -> list[float]:
+    levels = quantile_levels("--quantiles", quantiles or _USUAL_LEVELS).tolist()
+    if not len(result.file.kept_times):
+        result.file.kept_at(None)  # This raises, and says how to keep particles.
+    return list(dict.fromkeys(levels))
 
 
 def as_text(name: str) -> str:
@@ -67,13 +86,13 @@ class _Series(NamedTuple):
     """The values that one quantity of one field or observable has in each row."""
 
     quantity: str
-    values: np.ndarray  # (t,) or (t, index)
+    values: np.ndarray | Callable[[float], np.ndarray]  # (t,) or (t, index); or quantiles at a kept time
     observable: str | None = None
     field: str | None = None
     components: slice | None = None  # if the index counts those
 
 
-def _chosen_series(result: Run, only: Sequence[str] | None) -> Iterator[_Series]:
+def _chosen_series(result: Run, only: Sequence[str] | None, levels: list[float]) -> Iterator[_Series]:
     whole = {
         "rank": result.rank,
         "error": result.error,
@@ -85,11 +104,17 @@ def _chosen_series(result: Run, only: Sequence[str] | None) -> Iterator[_Series]
     of_observables = {
         f"observable_{part}": part for part in (*OBSERVABLE_PARTS, "upper_bound") if result.observables
     }
+    if levels:
+        of_fields.append("quantile")
+        of_observables["observable_quantile"] = "quantile"
     wanted = Wanted(only, [*whole, *of_fields, *of_observables, *fields, *result.observables])
     yield from (_Series(quantity, whole[quantity]) for quantity in wanted.among(whole))
     for name, quantity in itertools.product(*wanted.pairs(fields, of_fields)):
         if quantity in FIELD_ERRORS:
             yield _Series(quantity, result.file.by_field(quantity)[name], field=name)
+        elif quantity == "quantile":
+            at = functools.partial(result.quantile, levels, components=fields[name])
+            yield _Series(quantity, at, field=name, components=fields[name])
         elif quantity == "field_spread":
             yield _Series(quantity, series.spread(result, fields[name]), field=name)
         else:
@@ -97,9 +122,22 @@ def _chosen_series(result: Run, only: Sequence[str] | None) -> Iterator[_Series]
                 quantity, getattr(result, quantity)[:, fields[name]], field=name, components=fields[name]
             )
     for name, quantity in itertools.product(*wanted.pairs(result.observables, of_observables)):
+        if quantity == "observable_quantile":
+            if len(result.file.entries(name)):
+                yield _Series(quantity, functools.partial(_quantiles, result.observables[name], levels), name)
+            else:
+                log.warning(
+                    "%r gets no quantiles, as the file does not hold each particle's value of it.", name
+                )
+            continue
         values = _observable_part(result.observables[name], of_observables[quantity], result.file.particles)
         if quantity != "observable_upper_bound" or not np.isnan(values).all():
             yield _Series(quantity, values, observable=name)
+
+
+def _quantiles(of: ObservableSeries, levels: list[float], t: float) -> np.ndarray:
+    with np.errstate(invalid="ignore"):  # A quantile between two infinite values is NaN.
+        return np.quantile(of.values(t), levels, axis=-1)
 
 
 def _observable_part(of: ObservableSeries, part: str, particles: int) -> np.ndarray:
@@ -116,22 +154,37 @@ def _observable_part(of: ObservableSeries, part: str, particles: int) -> np.ndar
     return values
 
 
-def _run_lines(result: Run, only: Sequence[str] | None) -> Iterator[Sequence[Any]]:
-    chosen = list(_chosen_series(result, only))
-    names = ["observable", "field"] if result.fields else ["observable"]
+def _run_lines(result: Run, only: Sequence[str] | None, levels: list[float]) -> Iterator[Sequence[Any]]:
+    chosen, kept = list(_chosen_series(result, only, levels)), set(result.file.kept_times.tolist())
+    names = ["observable", *["field"] * bool(result.fields), *["level"] * bool(levels)]
     nowhere = [None] * positions_of(result, slice(0, 1)).shape[1]
+    cells = {
+        name: cells_of(result, of.mean.shape[1])
+        for name, of in result.observables.items()
+        if of.mean.ndim > 1
+    }
     yield ["t", "quantity", *names, "index", *"xyz"[: len(nowhere)], "value"]
     for (row, t), one in itertools.product(enumerate(result.t.tolist()), chosen):
-        owners = [name and as_text(name) for name in (one.observable, one.field)[: len(names)]]
-        indices: Iterable = itertools.count() if one.values.ndim > 1 else [None]
-        places: Iterable = itertools.repeat(nowhere)
-        if one.components:
-            indices, places = (
-                itertools.count(one.components.start),
-                positions_of(result, one.components).tolist(),
+        parts: Iterable[tuple[float | None, np.ndarray]]
+        if callable(one.values):
+            parts = zip(levels, one.values(t), strict=True) if t in kept else ()
+        else:
+            parts = [(None, one.values[row])]
+        field = cells.get(one.observable or "")
+        placed = one.components or (field.components if field else None)
+        for level, values in parts:
+            keys = {
+                "observable": one.observable and as_text(one.observable),
+                "field": one.field and as_text(one.field),
+                "level": level,
+            }
+            owners = [keys[name] for name in names]
+            indices: Iterable = (
+                itertools.count(one.components.start if one.components else 0) if values.ndim else [None]
             )
-        for value, index, place in zip(np.ravel(one.values[row]).tolist(), indices, places, strict=False):
-            yield [t, one.quantity, *owners, index, *place, _number(value)]
+            places: Iterable = positions_of(result, placed).tolist() if placed else itertools.repeat(nowhere)
+            for value, index, place in zip(np.ravel(values).tolist(), indices, places, strict=False):
+                yield [t, one.quantity, *owners, index, *place, _number(value)]
 
 
 def _answer_lines(answer: Answer) -> Iterator[Sequence[Any]]:

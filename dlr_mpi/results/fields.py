@@ -2,12 +2,16 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from dlr_mpi.results.result import Run
+
+# A mesh generator's coordinates may differ by this share of the domain along one grid line.
+_ROUNDING = 1e-12
 
 
 class Lattice(NamedTuple):
@@ -40,6 +44,27 @@ class Field:
     def size(self) -> int:
         return len(self.positions)
 
+    @property
+    def extent(self) -> list[int]:
+        """The axes along which the points differ."""
+        return np.flatnonzero(np.ptp(self.positions, axis=0)).tolist()
+
+    def where(self, point: int, axes: Sequence[int]) -> str:
+        """A point's position, to a thousandth of the field's extent."""
+        words = []
+        for axis in axes:
+            name, x = self.axes[axis], self.positions[:, axis]
+            digits = 3 + max(0, math.ceil(math.log10(np.abs(x).max() / np.ptp(x)) - 0.5))
+            value = f"{x[point]:.{digits}g}" if name in "xyz" else f"{x[point]:.0f}"
+            words.append(f"{name} {value}" if name == "component" else f"{name} = {value}")
+        return ", ".join(words)
+
+    def line(self, point: int, axis: int) -> np.ndarray:
+        """The points on the line through `point` along `axis`, in order."""
+        offsets = np.abs(np.delete(self.positions - self.positions[point], axis, axis=1))
+        on_line = np.flatnonzero((offsets <= _ROUNDING * np.ptp(self.positions)).all(axis=1))
+        return on_line[np.argsort(self.positions[on_line, axis])]
+
 
 def fields_of(result: Run) -> list[Field]:
     """Each field at its `coords`. Where they are missing or repeat, its shape's indices stand in."""
@@ -51,6 +76,13 @@ def fields_of(result: Run) -> list[Field]:
             field = dataclasses.replace(field, positions=positions, axes=tuple("xyz"[: positions.shape[1]]))
         found.append(field)
     return found
+
+
+def cells_of(result: Run, entries: int) -> Field | None:
+    """The field with a cell for each of an observable's entries, unless fields of that size lie at different places."""
+    fields = [field for field in fields_of(result) if field.size == entries and field.axes != ("component",)]
+    alike = all(np.array_equal(field.positions, fields[0].positions) for field in fields)
+    return fields[0] if fields and alike else None
 
 
 def positions_of(result: Run, components: slice) -> np.ndarray:
@@ -77,8 +109,7 @@ def lattice(positions: np.ndarray, fill: float = 1.0) -> Lattice | None:
     ticks, index = [], []
     for position in positions.T:
         values, inverse = np.unique(position, return_inverse=True)
-        # A mesh generator's coordinates may differ by rounding along one grid line.
-        first = np.append(True, np.diff(values) > 1e-12 * np.ptp(values))
+        first = np.append(True, np.diff(values) > _ROUNDING * np.ptp(values))
         ticks.append(values[first])
         index.append((np.cumsum(first) - 1)[inverse])
     grid = Lattice(tuple(ticks), tuple(index))

@@ -18,9 +18,7 @@ from dlr_mpi.results.stored import PIECE, ResultFile, check_fits, xarray
 from dlr_mpi.results.stored_run import ROW_AXES, StoredRun
 from dlr_mpi.storage.run_file import (
     FIELD_ERRORS,
-    KEPT_ENTRIES,
     OBSERVABLE_PARTS,
-    OBSERVED,
     PARAMETERS,
     numbered_parameters,
 )
@@ -133,9 +131,7 @@ class Result(ResultFile):
         The shape is (components,) for one `q`, and (q, components) for a list.
         """
         single = isinstance(q, str) or not np.iterable(q)
-        levels = np.array([checks.number("q", q)]) if single else checks.numbers("q", q)
-        if ((levels < 0) | (levels > 1)).any():
-            raise checks.refuse("q", q, "use fractions from 0 to 1, such as 0.95")
+        levels = quantile_levels("q", [checks.number("q", q)] if single else q)
         row, kept = self._file.kept_at(t)
         chosen = select("components", components, self._file.dim)
         way_out = (
@@ -187,16 +183,7 @@ class Result(ResultFile):
         )
 
     def _values(self, name: str, t: float | None, particles: Any) -> np.ndarray:
-        _, kept = self._file.kept_at(t)
-        if not len(entries := self._file.entries(name)):
-            cause = "an earlier release wrote it"
-            if self._file.holds("step_error"):
-                cause = f"that has over {KEPT_ENTRIES} entries, and they would make the file large"
-            raise InputError(
-                f"{self._file.path} does not hold each particle's value of {name!r}, as {cause}; "
-                "work them out from samples(), or run again with an observable of the entries that you need"
-            )
-        values = self._file.columns(OBSERVED, (kept,), slice(entries[0], entries[-1] + 1), particles)
+        values = self._file.observed(name, t, particles)
         return values if self.observables[name].mean.ndim > 1 else values[0]
 
 
@@ -206,6 +193,13 @@ class Run(Result):
     @property
     def file(self) -> StoredRun:
         return self._file
+
+
+def quantile_levels(key: str, value: Any) -> np.ndarray:
+    levels = checks.numbers(key, value)
+    if ((levels < 0) | (levels > 1)).any():
+        raise checks.refuse(key, value, "use fractions from 0 to 1, such as 0.95")
+    return levels
 
 
 def _blocks(count: int, size: int) -> Iterator[slice]:

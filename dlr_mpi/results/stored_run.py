@@ -16,7 +16,15 @@ from dlr_mpi.errors import InputError
 from dlr_mpi.results.selection import Selection, listed, select
 from dlr_mpi.results.stored import PIECE, StoredFile, check_fits
 from dlr_mpi.storage.checksums import crc, read_columns
-from dlr_mpi.storage.run_file import FIELD_ERRORS, OBSERVED, PARTICLES, ROW_CHECKSUMS, UNWRITTEN, row_datasets
+from dlr_mpi.storage.run_file import (
+    FIELD_ERRORS,
+    KEPT_ENTRIES,
+    OBSERVED,
+    PARTICLES,
+    ROW_CHECKSUMS,
+    UNWRITTEN,
+    row_datasets,
+)
 
 # The datasets that every run's file has, with their axes after t.
 ROW_AXES = {
@@ -32,6 +40,9 @@ ROW_AXES = {
     "y_covariance": ("mode", "mode2"),
     "paths": ("mode", "path"),
 }
+
+# A figure is to take seconds. From this many particles, a 5% quantile is off by 1% of the standard deviation.
+_DRAWN_PARTICLES, _DRAWN_NUMBERS, _READ_PARTICLES = 50_000, 2 * 10**7, 10**7
 
 
 class StoredRun(StoredFile):
@@ -105,6 +116,31 @@ class StoredRun(StoredFile):
         for places, span, within in chosen.pieces(max(1, PIECE // stored.shape[-2])):
             values[:, places] = read_columns(stored, index, span)[entries, within]
         return values[:, chosen.axis]
+
+    def observed(
+        self, name: str, t: float | None, particles: Any, entries: slice = slice(None)
+    ) -> np.ndarray:
+        """The kept values of an observable, (entry, particles). `entries` is a slice that rises."""
+        _, kept = self.kept_at(t)
+        if not len(places := self.entries(name)):
+            cause = "an earlier release wrote it"
+            if self.holds("step_error"):
+                cause = f"that has over {KEPT_ENTRIES} entries, and they would make the file large"
+            raise InputError(
+                f"{self.path} does not hold each particle's value of {name!r}, as {cause}; "
+                "work them out from samples(), or run again with an observable of the entries that you need"
+            )
+        chosen = range(places[0], places[-1] + 1)[entries]
+        return self.columns(OBSERVED, (kept,), slice(chosen.start, chosen.stop, chosen.step), particles)
+
+    def some_particles(self, entries: int) -> slice | np.ndarray:
+        """The particles from which a figure takes `entries` numbers each: all, or else a seeded random choice."""
+        count = min(_DRAWN_PARTICLES, max(_DRAWN_NUMBERS // max(entries, 1), 1))
+        if self.particles <= count:
+            return slice(None)
+        return np.sort(
+            np.random.default_rng(0).choice(min(self.particles, _READ_PARTICLES), count, replace=False)
+        )
 
     def modes_at(self, row: int, components: Selection) -> np.ndarray:
         return read_columns(self.dataset("U"), (row,), slice(None))[:, components.indices]

@@ -1,8 +1,9 @@
 """A run's fields over time as XDMF, for ParaView: an XML file, and the numbers in an HDF5 file beside it."""
 
+import functools
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
@@ -18,10 +19,6 @@ from dlr_mpi.results.target import drafting, replacing
 from dlr_mpi.results.wanted import Wanted
 
 _MARK = "dlr-mpi xdmf"
-_QUANTITIES = {
-    "mean": lambda result, row, components: result.mean[row, components],
-    "std": lambda result, row, components: np.sqrt(result.variance[row, components]),
-}
 
 
 @dataclass
@@ -55,10 +52,13 @@ class _Numbers:
         return element
 
 
-def write_xdmf(result: Run, file: str | os.PathLike[str], only: Sequence[str] | None) -> None:
+def write_xdmf(
+    result: Run, file: str | os.PathLike[str], only: Sequence[str] | None, levels: Sequence[float]
+) -> None:
     result.file.row_at(None)  # refuses a file with no complete row
     fields = {field.name: field for field in fields_of(result)}
-    names, quantities = Wanted(only, [*_QUANTITIES, *fields]).pairs(fields, _QUANTITIES)
+    known = ["mean", "std", *["quantile"] * bool(levels)]
+    names, quantities = Wanted(only, [*known, *fields]).pairs(fields, known)
     with drafting(file, ["xdmf"]) as draft:
         path = _numbers_path(draft.parent, Path(file).name)
         with (
@@ -67,7 +67,8 @@ def write_xdmf(result: Run, file: str | os.PathLike[str], only: Sequence[str] | 
             h5py.File(stream, "w") as data,
         ):
             numbers = _Numbers(data, path.name)
-            root = _document(result, _meshes([fields[name] for name in names], numbers), quantities, numbers)
+            arrays = functools.partial(_arrays, result, quantities, levels)
+            root = _document(result, _meshes([fields[name] for name in names], numbers), arrays, numbers)
             indent(root)
             ElementTree(root).write(draft, encoding="utf-8", xml_declaration=True)
 
@@ -91,7 +92,22 @@ def _is_export(path: Path) -> bool:
         return False
 
 
-def _document(result: Run, meshes: list[_Mesh], quantities: list[str], numbers: _Numbers) -> Element:
+def _arrays(
+    result: Run, quantities: list[str], levels: Sequence[float], row: int, field: Field
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Every row has the same arrays, so the quantiles are NaN in one that did not keep the particles."""
+    if "mean" in quantities:
+        yield "mean", result.mean[row, field.components]
+    if "std" in quantities:
+        yield "std", np.sqrt(result.variance[row, field.components])
+    if "quantile" in quantities:
+        t, values = result.t[row], np.full((len(levels), field.size), np.nan)
+        if t in result.file.kept_times:
+            values = result.quantile(levels, t, field.components)
+        yield from zip((f"quantile_{level}" for level in levels), values, strict=True)
+
+
+def _document(result: Run, meshes: list[_Mesh], arrays: Callable, numbers: _Numbers) -> Element:
     root = Element("Xdmf", Version="2.0")
     times = SubElement(
         SubElement(root, "Domain"), "Grid", Name="run", GridType="Collection", CollectionType="Temporal"
@@ -102,12 +118,15 @@ def _document(result: Run, meshes: list[_Mesh], quantities: list[str], numbers: 
             grids.append(grid := Element("Grid", Name=f"mesh {number}", GridType="Uniform"))
             grid.extend(mesh.elements)
             for field in mesh.fields:
-                for quantity in quantities:
-                    values = mesh.arrange(_QUANTITIES[quantity](result, row, field.components))
+                for quantity, values in arrays(row, field):
                     name = quantity if field.name is None else f"{printable(field.name)}_{quantity}"
                     grid.append(
                         numbers.holding(
-                            "Attribute", [values], Name=name, AttributeType="Scalar", Center="Node"
+                            "Attribute",
+                            [mesh.arrange(values)],
+                            Name=name,
+                            AttributeType="Scalar",
+                            Center="Node",
                         )
                     )
         if len(grids) > 1:

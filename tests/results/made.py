@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dlr_mpi.parallel.team import Team
-from dlr_mpi.storage.run_file import OBSERVED, PARTICLES, Contents, RunFile
+from dlr_mpi.storage.run_file import OBSERVED, PARAMETERS, PARTICLES, Contents, RunFile
 from dlr_mpi.storage.writers import Target, write_columns
 
 T = np.linspace(0, 1, 7)
@@ -20,7 +20,7 @@ def ensemble(positions, particles=200):
     return bump * (1 + 0.3 * t * a) + 0.1 * t * np.cos(3 * x[:, :1]) * b - 0.2
 
 
-def write(path, X, coords=None, fields=None, observables=None, paths=4, keep=True, **rows):
+def write(path, X, coords=None, fields=None, observables=None, paths=4, keep=True, parameters=None, **rows):
     """`observables` maps names to values, (t, [entry,] particle). `rows` replace a dataset's value in every row."""
     observables, (_, dim, particles) = observables or {}, X.shape
     modes = min(dim, 4)
@@ -35,6 +35,8 @@ def write(path, X, coords=None, fields=None, observables=None, paths=4, keep=Tru
         coords=None if coords is None else np.asarray(coords, float),
         observables={name: values.shape[1:-1] for name, values in observables.items()},
         fields=fields,
+        parameters=len(parameters or ()),
+        parameter_names=tuple(parameters or ()),
     )
     job = {"model": {"dim": dim}, "solver": {"rank": modes, "scheme": "ps-sde", "shadows": 8, "stream": 0}}
     file = RunFile(contents.layout(job, {}, None).create(path))
@@ -69,6 +71,8 @@ def write(path, X, coords=None, fields=None, observables=None, paths=4, keep=Tru
     for name, values in columns.items() if keep else ():
         target = Target(path, name, file.raw.places[name])
         write_columns(Team(), target, (0,), len(values), lambda piece, values=values: values[:, piece])
+    if parameters:
+        file.raw.write(PARAMETERS, list(parameters.values()))
     file.flush()
     file.raw.set_status("finished")
     file.raw.close()

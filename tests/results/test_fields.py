@@ -155,6 +155,7 @@ def test_only_the_named_quantities_are_written(file, tmp_path, only, expected):
     [
         (["export", "-o", "a.csv", "--only", "u", "peek"], "Did you mean 'peak'?"),
         (["export", "-o", "a.xdmf", "--only", "peak"], "choose among 'mean', 'std', 'u', '=v'"),
+        (["export", "-o", "a.csv", "--quantiles", "95"], "fractions from 0 to 1"),
         (["plot", "-o", "a.png", "--at", "0.5"], "x from 0 to 1, y from 0 to 2"),
         (["plot", "-o", "a.png", "--at", "0.5", "-7"], "x from 0 to 1, y from 0 to 2"),
         (["plot", "-o", "a.png", "--at", "nan", "1"], "finite"),
@@ -184,6 +185,96 @@ def test_three_dimensions_are_cut_through_the_chosen_place(tmp_path):
     _, found = sections(write(tmp_path / "run.h5", X, fields={"u": (5, 3, 4)}), at=[4, 1, 2])
     picture = found["Field u, on the slice j = 1"]["mean, t = 1"].collections[0].get_array()
     np.testing.assert_array_equal(picture, X[-1].mean(axis=1).reshape(5, 3, 4)[:, 1].T)
+
+
+def outline(band):
+    """The lower and the upper edge of a band, by rising x."""
+    x, y = band.get_paths()[0].vertices.T
+    return np.array([(y[x == at].min(), y[x == at].max()) for at in np.unique(x)]).T
+
+
+def test_bands_and_an_observable_with_an_entry_a_cell_are_drawn_against_position(tmp_path):
+    x = np.random.default_rng(0).uniform(2, 3, 9)
+    X, order = ensemble(x), np.argsort(x)
+    _, found = sections(write(tmp_path / "run.h5", X, x, observables={"square": X**2, "other": X[:, :7]}))
+    field, observables, _ = found.values()
+    for axes, values in ((field["quantiles, t = 1"], X), (observables["square at t = 1"], X**2)):
+        low, median, high = np.quantile(values[-1, order], [0.05, 0.5, 0.95], axis=1)
+        np.testing.assert_allclose(outline(axes.collections[0]), [low, high], atol=1e-12)
+        np.testing.assert_allclose(axes.lines[0].get_xydata(), np.c_[x[order], median], atol=1e-12)
+    np.testing.assert_array_equal(
+        observables["square: mean"].collections[0].get_array(), (X**2).mean(axis=2)[:, order]
+    )
+    assert [observables[f"{name}: mean"].get_xlabel() for name in ("square", "other")] == ["x", "entry"]
+
+
+def test_in_a_plane_bands_follow_two_lines_and_such_an_observable_is_a_map(file):
+    _, found = sections(file, at=[0.95, 0.4], only=["u", "all"])
+    field, observables, _ = found.values()
+    bands = np.quantile(U[-1], [0.05, 0.95], axis=1).reshape(2, 4, 5)
+    np.testing.assert_allclose(outline(field["y = 0.5, t = 1"].collections[0]), bands[:, :, 1], atol=1e-6)
+    np.testing.assert_allclose(outline(field["x = 1, t = 1"].collections[0]), bands[:, 3], atol=1e-6)
+    picture = observables["all: mean, t = 1"].collections[0].get_array()
+    np.testing.assert_array_equal(picture, U[-1].mean(axis=1).reshape(4, 5).T)
+
+
+def test_a_band_of_many_particles_is_not_of_the_first_ones(tmp_path, monkeypatch):
+    monkeypatch.setattr("dlr_mpi.results.stored_run._DRAWN_PARTICLES", 2000)
+    X = np.broadcast_to(np.linspace(0, 1, 10_000), (7, 8, 10_000))
+    _, found = sections(write(tmp_path / "run.h5", X, paths=0))
+    low, high = outline(found["The solution"]["quantiles, t = 1"].collections[0])
+    assert (low[0], high[0]) == pytest.approx((0.05, 0.95), abs=0.015)
+
+
+def test_observables_are_drawn_against_the_parameters_that_explain_them(tmp_path):
+    p = np.random.default_rng(0).uniform(size=(6, 20_000))
+    p[2] = p[2] < 0.02
+    # The three terms have the variances 6, 3 and 1.
+    y = 1080**0.5 * (p[4] - 0.5) ** 2 + 6 * p[1] + p[2] / (0.02 * 0.98) ** 0.5
+    observables = {"y": np.tile(y, (7, 1)), "constant": np.ones((7, 20_000))}
+    parameters = dict(zip(["a", "$b", "rare", "d", "e", "f"], p, strict=True))
+    _, found = sections(
+        write(tmp_path / "a.h5", ensemble([0, 1], 20_000), observables=observables, parameters=parameters)
+    )
+    panels = found["Against the parameters, at t = 1: the 4 of 6 that explain most"]
+    names, shares = zip(*(title.split()[:3:2] for title in panels), strict=True)
+    assert names[:3] == ("e", r"\$b", "rare")
+    assert [float(share[:-1]) for share in shares] == pytest.approx([60, 30, 10, 0], abs=2)
+    centres, means = list(panels.values())[1].lines[0].get_data()
+    np.testing.assert_allclose(means, y.mean() + 6 * (centres - 0.5), atol=0.3)
+
+
+def test_without_observables_the_state_is_drawn_against_the_parameters(tmp_path):
+    _, found = sections(write(tmp_path / "a.h5", U[:, :2], parameters={"a": U[-1, 0], "fixed": np.ones(200)}))
+    assert [axes.get_xlabel() for axes in found["Against the parameters, at t = 1"].values()] == [
+        "a",
+        "fixed",
+    ]
+
+
+def test_export_gives_quantiles_at_the_kept_times(file, tmp_path):
+    assert main(["export", str(file), "-o", str(tmp_path / "a.csv"), "--quantiles", "0.1", "0.999"]) == 0
+    with (tmp_path / "a.csv").open(newline="") as stream:
+        lines = [line for line in csv.DictReader(stream) if line["level"]]
+
+    def column(name, **keys):
+        return np.array([float(line[name]) for line in lines if keys.items() <= line.items()])
+
+    assert {line["t"] for line in lines} == {"1.0"}
+    np.testing.assert_allclose(
+        column("value", field="'=v", level="0.1"), np.quantile(X[-1, 20:], 0.1, axis=1)
+    )
+    np.testing.assert_array_equal(
+        column("value", observable="peak"), np.quantile(OBSERVED["peak"][-1], [0.1, 0.999])
+    )
+    np.testing.assert_array_equal(column("y", observable="all", level="0.1"), COORDS[:, 1])
+    assert [line["level"] for line in table(file, tmp_path / "b.csv", ["peak", "observable_quantile"])] == [
+        "0.05",
+        "0.5",
+        "0.95",
+    ]
+    with pytest.raises(dlr.InputError, match="kept at no time"):
+        export(write(tmp_path / "none.h5", U, keep=False), tmp_path / "c.csv", quantiles=[])
 
 
 def test_a_mean_that_is_only_sampling_noise_is_called_so(tmp_path):

@@ -14,8 +14,9 @@ from dlr_mpi.common.flags import Flag
 from dlr_mpi.results import series
 from dlr_mpi.results.export import as_text, export
 from dlr_mpi.results.figures.run import run_figure
+from dlr_mpi.results.figures.solver import solver_section
 from dlr_mpi.results.figures.study import study_figure
-from dlr_mpi.results.figures.style import paper_style
+from dlr_mpi.results.figures.style import page, paper_style
 from dlr_mpi.results.info import describe, summary
 from dlr_mpi.results.plot import plot
 from dlr_mpi.results.reader import reading
@@ -23,6 +24,7 @@ from dlr_mpi.results.reader import reading
 pytestmark = pytest.mark.filterwarnings("error")
 AWKWARD = '=1+1, $\\frac{$ "é" \x1b[2J'
 VARIANTS = {"_plain $x^$": {}, "-1": {"alpha": 0.1}}
+VOID = {"void": lambda t, x: np.nan * x[0], "void everywhere": lambda t, x: np.nan * x}
 RANDOM = np.random.default_rng(0)
 GRID = RANDOM.permutation(np.stack(np.meshgrid(range(4), range(3)), axis=-1).reshape(12, 2))
 
@@ -176,9 +178,9 @@ def test_the_figure_of_an_adaptive_run(run_file):
     [
         ({"dim": 1, "particles": 1}, "X: mean ± standard deviation"),
         ({"dim": 3, "scale": 0.0, "paths": 0, "shadows": 0}, "low-rank error"),
-        ({"coords": np.arange(12) // 2, "dt": 0.2}, "mean"),
+        ({"coords": np.arange(12) // 2, "dt": 0.2, "observables": VOID}, "void"),
         ({"coords": np.tile(GRID[:6], (2, 1))}, "one particle over time"),
-        ({"coords": RANDOM.uniform(size=(12, 2))}, "std. dev., t = 0.2"),
+        ({"coords": RANDOM.uniform(size=(12, 2)), "observables": VOID}, "std. dev., t = 0.2"),
         ({"coords": np.outer(np.arange(12), [1, 0])}, "one particle over time"),
         ({"coords": np.outer(np.arange(12), [1, 2])}, "one particle, t = 0.2"),
     ],
@@ -197,12 +199,14 @@ def test_unusual_runs_are_drawn(tmp_path, arguments, title):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("error", [0.0, 1.0, np.nan, np.inf])
-@pytest.mark.parametrize("scale", [0.0, 1.0])
-def test_every_warning_is_drawn_whatever_there_is_beside_it(tmp_path, scale, error):
-    file = save(tmp_path / "run.h5", scale=scale, observables={"void": lambda t, x: np.nan * x[0]})
-    found = panels(with_data(file, tmp_path, flags=sum(Flag), error=error, step_error=error))
-    assert found["how much each mode holds"].figure.get_supxlabel().count("Warning") == len(Flag)
+@pytest.mark.parametrize(("scale", "errors"), [(0.0, [0.0, 1.0, np.inf]), (1.0, [0.0, np.nan, np.inf])])
+def test_every_warning_is_drawn_whatever_there_is_beside_it(tmp_path, scale, errors):
+    file = save(tmp_path / "run.h5", scale=scale)
+    for error in errors:
+        with reading(with_data(file, tmp_path, flags=sum(Flag), error=error, step_error=error)) as (_, run):
+            figure = page([solver_section(run)], "")
+        figure.draw_without_rendering()
+        assert figure.subfigs[0].get_supxlabel().count("Warning") == len(Flag)
 
 
 @pytest.mark.slow

@@ -102,3 +102,11 @@ def test_the_numbers_replace_an_earlier_export_and_nothing_else(tmp_path):
     assert list(arrays(mesh, np.arange(9))) == ["mean"]
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.xdmf.h5", "b.xdmf", "b.xdmf.h5"]
     assert file.read_bytes() == before
+
+
+def test_quantiles_are_there_at_the_kept_times(tmp_path):
+    X = ensemble(grid(3, 4))
+    path = export(write(tmp_path / "run.h5", X, grid(3, 4)), tmp_path / "run.xdmf", quantiles=[0.9])
+    first, last = (arrays(read(path, t)[1][0], grid(3, 4))["quantile_0.9"] for t in (0, 1))
+    assert np.isnan(first).all()
+    np.testing.assert_allclose(last, np.quantile(X[-1], 0.9, axis=1))

@@ -1,27 +1,47 @@
 """Values over a plane, in colour."""
 
+import math
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from dlr_mpi.results.fields import lattice, triangles
+from dlr_mpi.results.fields import Field, lattice, triangles
+from dlr_mpi.results.figures.style import say
 
 MAP_CELLS = (400, 1000)  # the most that a map over time has, in time and in space
 
 
 class Plane:
-    """Distinct points, (point, 2): on a rectangular grid in any order, or scattered."""
+    """A field in a plane, on a grid or scattered. Of a field in space it is the slice through `point`.
 
-    def __init__(self, positions: np.ndarray, labels: list[str]) -> None:
-        self._positions, self._labels = positions, labels
-        self._grid = lattice(positions, fill=0.5)
-        self._triangles = None if self._grid else triangles(positions)
+    `points` are those of the field that lie in it, and `note` says where a slice lies.
+    """
+
+    def __init__(self, field: Field, point: int) -> None:
+        self.points, self.across, self.note = np.arange(field.size), field.extent, ""
+        if len(self.across) == 3:
+            normal = min(self.across[::-1], key=lambda axis: len(np.unique(field.positions[:, axis])))
+            self.across.remove(normal)
+            distance = np.abs(field.positions[:, normal] - field.positions[point, normal])
+            # A grid has this many points in the plane itself. Scattered points come from a slab round it.
+            count = math.floor(field.size ** (2 / 3) - 1e-6)
+            self.points = np.flatnonzero(distance <= np.partition(distance, count)[count])
+            self.note = (
+                f"{'near' if distance[self.points].any() else 'on'} the slice {field.where(point, [normal])}"
+            )
+        self._positions = field.positions[self.points][:, self.across]
+        self._labels = [field.axes[axis] for axis in self.across]
+        self._grid = lattice(self._positions, fill=0.5)
+        self._triangles = None if self._grid else triangles(self._positions)
 
     def draw(self, axes: Axes, title: str, values: np.ndarray) -> None:
         x, y = self._positions.T
-        style = colours(values)
+        if not len(finite := values[np.isfinite(values)]):
+            axes.set_title(title)
+            return say(axes, "not finite")
+        style = colours(finite)
         picture: Any
         if self._grid:
             picture = axes.pcolormesh(*self._grid.ticks, self._grid.arrange(values).T, **style)
@@ -34,7 +54,7 @@ class Plane:
         aspect: Any = "equal" if width / 4 < height < 2 * width else "auto"
         axes.set(title=title, xlabel=self._labels[0], ylabel=self._labels[1], aspect=aspect)
         axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-        colour_bar(axes, picture, values)
+        return colour_bar(axes, picture, finite)
 
 
 def colours(values: np.ndarray) -> dict[str, Any]:

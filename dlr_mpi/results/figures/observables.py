@@ -8,8 +8,19 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dlr_mpi.results import phrases
-from dlr_mpi.results.figures.maps import MAP_CELLS, colour_bar, colours
-from dlr_mpi.results.figures.style import Panel, band, legend_above, literal, say, thinned
+from dlr_mpi.results.fields import Field, cells_of
+from dlr_mpi.results.figures.maps import MAP_CELLS, Plane, colour_bar, colours
+from dlr_mpi.results.figures.style import (
+    BAND_POINTS,
+    COLOURS,
+    Panel,
+    band,
+    legend_above,
+    literal,
+    quantile_band,
+    say,
+    thinned,
+)
 from dlr_mpi.results.result import Run
 
 _MAX_CURVES = 6
@@ -20,9 +31,18 @@ _CURVE_PARTS = ("mean", "variance", "corrected", "corrected_stderr")
 
 
 def observable_panels(result: Run, name: str) -> list[Panel]:
-    many = math.prod(result.observables[name].mean.shape[1:]) > _MAX_CURVES
-    pair = (_map, _profile) if many else (_over_time, _histogram)
-    return [functools.partial(draw, result, name) for draw in pair]
+    entries = math.prod(result.observables[name].mean.shape[1:])
+    if entries <= _MAX_CURVES:
+        return [functools.partial(draw, result, name) for draw in (_over_time, _histogram)]
+    cells = cells_of(result, entries)
+    if cells and len(cells.extent) > 1:
+        return _snapshots(result, name, cells)
+    x, label = (
+        (cells.positions[:, cells.extent[0]], cells.axes[cells.extent[0]])
+        if cells
+        else (np.arange(entries), "entry")
+    )
+    return [functools.partial(draw, result, name, x, label) for draw in (_map, _profile)]
 
 
 def _parts(result: Run, name: str, *parts: str) -> list[np.ndarray]:
@@ -67,20 +87,49 @@ def _over_time(result: Run, name: str, axes: Axes) -> None:
     _curves(axes, result.t, _parts(result, name, *_CURVE_PARTS))
 
 
-def _profile(result: Run, name: str, axes: Axes) -> None:
-    axes.set(title=f"{literal(name, 28)} at t = {result.t[-1]:.4g}", xlabel="entry")
-    last = [part[-1:].T for part in _parts(result, name, *_CURVE_PARTS)]
-    _curves(axes, np.arange(len(last[0])), last)
+def _profile(result: Run, name: str, x: np.ndarray, label: str, axes: Axes) -> None:
+    """The last row's quantiles if it kept the values, and else its mean and standard deviation."""
+    file, t, order = result.file, result.t[-1], np.argsort(x)
+    axes.set(title=f"{literal(name, 28)} at t = {t:.4g}", xlabel=label)
+    last = [part[-1:, order].T for part in _parts(result, name, *_CURVE_PARTS)]
+    if (
+        t not in file.kept_times
+        or not len(file.entries(name))
+        or np.isnan(last[0]).any()
+        or _is_event(*last[:2])
+    ):
+        return _curves(axes, x[order], last)
+    shown = order[thinned(len(order), BAND_POINTS)]
+    quantile_band(axes, x[shown], file.observed(name, t, file.some_particles(len(x)))[shown])
+    axes.plot(x[order], last[0], "--", color=COLOURS[1], label="mean")
+    return legend_above(axes, 2)
 
 
-def _map(result: Run, name: str, axes: Axes) -> None:
+def _map(result: Run, name: str, x: np.ndarray, label: str, axes: Axes) -> None:
     (mean,) = _parts(result, name, "mean")
-    rows, entries = map(thinned, mean.shape, MAP_CELLS)
+    rows, columns = map(thinned, mean.shape, MAP_CELLS)
+    entries = np.argsort(x)[columns]
     mean = mean[np.ix_(rows, entries)]
-    axes.set(title=f"{literal(name, 28)}: mean", xlabel="entry", ylabel="t")
+    axes.set(title=f"{literal(name, 28)}: mean", xlabel=label, ylabel="t")
     if not len(finite := mean[~np.isnan(mean)]):
         return say(axes, "not finite")
-    return colour_bar(axes, axes.pcolormesh(entries, result.t[rows], mean, **colours(finite)), finite)
+    return colour_bar(axes, axes.pcolormesh(x[entries], result.t[rows], mean, **colours(finite)), finite)
+
+
+def _snapshots(result: Run, name: str, cells: Field) -> list[Panel]:
+    """Maps of the last row. A slice goes through the cell of largest variance."""
+    mean, variance = (part[-1] for part in _parts(result, name, "mean", "variance"))
+    plane = Plane(cells, int(np.nan_to_num(variance).argmax()))
+
+    def snapshot(what: str, values: np.ndarray, axes: Axes) -> None:
+        title = f"{literal(name, 20)}: {what}, t = {result.t[-1]:.4g}\n{plane.note}".strip()
+        plane.draw(axes, title, values[plane.points])
+
+    first = "probability" if _is_event(mean, variance) else "mean"
+    return [
+        functools.partial(snapshot, first, mean),
+        functools.partial(snapshot, "std. dev.", np.sqrt(variance)),
+    ]
 
 
 def _histogram(result: Run, name: str, axes: Axes) -> None:

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from dlr_mpi.results.fields import fields_of
 from dlr_mpi.results.figures.observables import observable_panels
+from dlr_mpi.results.figures.parameters import parameter_sections
 from dlr_mpi.results.figures.solution import check_place, solution_sections
 from dlr_mpi.results.figures.solver import solver_section
 from dlr_mpi.results.figures.style import Section, literal, page, title
@@ -27,6 +28,7 @@ def run_figure(result: Run, at: Sequence[float] | None = None, only: Sequence[st
     if names:
         panels = [panel for name in names[:_MAX_OBSERVABLES] for panel in observable_panels(result, name)]
         sections.append(Section("Observables", panels))
+    sections += parameter_sections(result, names, shown)
     sections.append(solver_section(result))
 
     solver = result.file.job.get("solver", {})

@@ -1,7 +1,6 @@
 """Panels that show each field of X, in the way that suits its size and its positions."""
 
 import functools
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +10,17 @@ from matplotlib.axes import Axes
 from dlr_mpi.common import checks
 from dlr_mpi.results.fields import Field
 from dlr_mpi.results.figures.maps import MAP_CELLS, Plane, colour_bar, colours
-from dlr_mpi.results.figures.style import Panel, Section, band, legend_above, literal, marker, thinned
+from dlr_mpi.results.figures.style import (
+    BAND_POINTS,
+    Panel,
+    Section,
+    band,
+    legend_above,
+    literal,
+    marker,
+    quantile_band,
+    thinned,
+)
 from dlr_mpi.results.result import Run
 
 _FEW = 6  # components that can share a panel as curves over time
@@ -72,7 +81,7 @@ class _View:
         rows = thinned(len(result.t), _CURVE_TIMES)
         if (np.abs(self._mean[rows]) <= _NOISE * np.sqrt(self._variance[rows] / result.file.particles)).all():
             self._heading += " (its mean is zero, to within the sampling noise)"
-        self.axes = np.flatnonzero(np.ptp(field.positions, axis=0)).tolist()  # those along which it extends
+        self.axes = field.extent
         if place is not None and _holds(field, place):
             self._point = int(np.square(field.positions - place).sum(axis=1).argmin())
         else:
@@ -81,7 +90,7 @@ class _View:
 
     def bands(self, axes: Axes) -> None:
         for point, (mean, variance) in enumerate(zip(self._mean.T, self._variance.T, strict=True)):
-            band(axes, self._result.t, mean, np.sqrt(variance), label=self._where(point, self.axes))
+            band(axes, self._result.t, mean, np.sqrt(variance), label=self._field.where(point, self.axes))
         axes.set(title=f"{self._name}: mean ± standard deviation", xlabel="t")
         if self._field.size > 1:
             legend_above(axes, 3 if len(self.axes) == 1 else 2)
@@ -107,20 +116,12 @@ class _View:
             colour_bar(axes, mesh, values)
 
         panels: list[Panel] = [functools.partial(curves, title) for title in ("mean", "standard deviation")]
-        return Section(self._heading, [*panels, history, *self.paths] if self.paths else panels)
+        panels = [*self._bands_along(self.axes), *panels, *[history] * len(self.paths), *self.paths]
+        return Section(self._heading, panels, columns=len(panels))
 
     def on_plane(self) -> Section:
-        field, heading, across = self._field, self._heading, list(self.axes)
-        points = np.arange(field.size)
-        if len(across) == 3:
-            normal = min(across[::-1], key=lambda axis: len(np.unique(field.positions[:, axis])))
-            across.remove(normal)
-            distance = np.abs(field.positions[:, normal] - field.positions[self._point, normal])
-            # A grid has this many points in the plane itself. Scattered points come from a slab round it.
-            count = math.floor(field.size ** (2 / 3) - 1e-6)
-            points = np.flatnonzero(distance <= np.partition(distance, count)[count])
-            heading += f", {'near' if distance[points].any() else 'on'} the slice {self._where(self._point, [normal])}"
-        plane = Plane(field.positions[points][:, across], [field.axes[axis] for axis in across])
+        field, plane = self._field, Plane(self._field, self._point)
+        points, across = plane.points, plane.across
 
         def snapshot(title: str, row: int, axes: Axes) -> None:
             plane.draw(axes, f"{title}, t = {self._result.t[row]:.4g}", self._values(title, row)[points])
@@ -136,13 +137,40 @@ class _View:
         means, deviations = (
             [functools.partial(snapshot, title, row) for row in rows] for title in ("mean", "std. dev.")
         )
-        panels: list[Panel] = [*means, *[particle] * len(self.paths), *deviations, *self.paths]
+        cuts = self._bands_along(across)
+        panels: list[Panel] = [
+            *means,
+            *[particle] * len(self.paths),
+            *cuts[:1],
+            *deviations,
+            *self.paths,
+            *cuts[1:],
+        ]
+        heading = f"{self._heading}, {plane.note}" if plane.note else self._heading
         return Section(heading, panels, columns=len(panels) // 2 if len(panels) > 4 else 4)
+
+    def _bands_along(self, directions: Sequence[int]) -> list[Panel]:
+        """For each axis, the quantiles on the line through the chosen point. Scattered points have no such lines."""
+        result, field, times = self._result, self._field, self._result.file.kept_times
+        lines = {axis: field.line(self._point, axis) for axis in directions}
+
+        def along(axis: int, axes: Axes) -> None:
+            points = lines[axis][thinned(len(lines[axis]), BAND_POINTS)]
+            values = result.samples(
+                times[-1], result.file.some_particles(len(points)), field.components.start + points
+            )
+            quantile_band(axes, field.positions[points, axis], values)
+            place = field.where(self._point, [other for other in self.axes if other != axis])
+            axes.set(title=f"{place or 'quantiles'}, t = {times[-1]:.4g}", xlabel=field.axes[axis])
+            legend_above(axes, 2)
+
+        drawn = len(times) and all(len(line) > 2 for line in lines.values())
+        return [functools.partial(along, axis) for axis in directions] if drawn else []
 
     def _paths(self, axes: Axes) -> None:
         t, paths = self._result.t, self._result.paths(self._field.components.start + self._point)
         axes.plot(t, paths[:, :_MAX_PATHS], lw=0.8, marker=marker(t))
-        where = f" at {self._where(self._point, self.axes)}" if self.axes else ""
+        where = f" at {self._field.where(self._point, self.axes)}" if self.axes else ""
         owner = f"{self._name}: " if self._field.size <= _FEW else ""
         axes.set(title=f"{owner}{'sample ' * (len(where) < 28)}paths{where}", xlabel="t")
 
@@ -156,13 +184,3 @@ class _View:
             self._result.file.row("paths", row)[:, 0]
             @ self._result.U[row][:, self._field.components.start + points]
         )
-
-    def _where(self, point: int, axes: Sequence[int]) -> str:
-        """A point's position, to a thousandth of the field's extent."""
-        words = []
-        for axis in axes:
-            name, x = self._field.axes[axis], self._field.positions[:, axis]
-            digits = 3 + max(0, math.ceil(math.log10(np.abs(x).max() / np.ptp(x)) - 0.5))
-            value = f"{x[point]:.{digits}g}" if name in "xyz" else f"{x[point]:.0f}"
-            words.append(f"{name} {value}" if name == "component" else f"{name} = {value}")
-        return ", ".join(words)

@@ -20,6 +20,7 @@ Panel = Callable[[Axes], Any]
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "0.45"
+BAND_POINTS = 400  # A panel is about as many pixels wide.
 
 _COLUMNS = 4  # of a page
 _PANEL_INCHES = (3.3, 2.5)
@@ -104,6 +105,17 @@ def band(axes: Axes, x: np.ndarray, mean: np.ndarray, deviation: np.ndarray, lab
     (curve,) = axes.plot(x, mean, label=label, marker=marker(x))
     axes.fill_between(x, mean - deviation, mean + deviation, color=curve.get_color(), alpha=0.18, lw=0)
     return curve.get_color()
+
+
+def quantile_band(axes: Axes, x: np.ndarray, values: np.ndarray) -> None:
+    """Draw the median of `values`, (x, particles), within the bands that hold 50% and 90% of the particles."""
+    values.sort(axis=1)  # It makes the quantiles several times faster.
+    low, lower, median, upper, high = np.quantile(
+        values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=1, overwrite_input=True
+    )
+    axes.fill_between(x, low, high, color=COLOURS[0], alpha=0.18, lw=0, label="5 to 95%")
+    axes.fill_between(x, lower, upper, color=COLOURS[0], alpha=0.35, lw=0, label="25 to 75%")
+    axes.plot(x, median, color=COLOURS[0], label="median")
 
 
 def thinned(count: int, most: int) -> np.ndarray:
