@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -75,6 +76,19 @@ class Schedule:
         if found and not self.updates and not is_daily:
             raise InputError(" ".join(found))
         return found
+
+    def tables(self) -> list[dict[str, Any]]:
+        """The sets as a result file's job records them."""
+        return [
+            {
+                "file": each.file,
+                "operator": each.operator if isinstance(each.operator, str) else None,
+                "sensors": each.values.shape[1],
+                "rows": len(each.times),
+                "inflation": each.inflation,
+            }
+            for each in self.sets
+        ]
 
     def digest(self, until: float = math.inf) -> str:
         """Tells the readings up to a time from any others, whatever their operators."""

@@ -8,56 +8,58 @@ import numpy as np
 from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.ensemble.full_order import FullOrder
 from dlr_mpi.equation.brownian import Brownian
+from dlr_mpi.equation.sources import Sources
 from dlr_mpi.kernels.products import product, product_plus
 from dlr_mpi.lowering.graph import Node, evaluate
 from dlr_mpi.methods.forecast import Inflation, particles_at, tiles
 from dlr_mpi.methods.kalman import Analysis
 from dlr_mpi.methods.sensors import Affine, Prediction
-from dlr_mpi.parallel.partition import Particles
-
-
-@dataclass(frozen=True)
-class Perturbations:
-    """The normals ξ of one update, as a pure function of the particle. The mapping is part of the file format."""
-
-    seed: int
-    stream: int
-    number: int  # of the update in its run
-
-    def fill(self, out: np.ndarray, particles: Particles) -> None:
-        Brownian(self.seed, self.stream, "readings").fill(out, self.number, 1.0, particles)
 
 
 @dataclass(frozen=True, eq=False)
 class Update:
     """For a whole state v = [X; p], once it is inflated: v ← v + directionsᵀ (target − weights Z + ξ).
 
-    Z are the values of `node`, of which those without a reading have no weight. For a matrix operator the product
-    with `weights` is taken in advance, so Z is X itself and there is no `node`.
+    Z are the `used` values of the operator. For a matrix the product with `weights` is taken in advance, so Z is X.
+    The normals ξ are a pure function of the seed, the stream, the particle and `number`, which is part of the format.
     """
 
     step: int
-    perturbations: Perturbations
+    number: int  # among the updates of its run
     t: float
-    inflation: Inflation
+    innovation: float
+    log_likelihood: float
+    count: int  # of the values that it took in
+    set: int  # the number of its set of readings, or `BY_HAND`
+    operator: str | None  # None for a matrix, an observable's name, or "" for any other function
+    inflation: float
+    mean: np.ndarray  # (d + q,), or empty without inflation
     directions: np.ndarray  # (r, d + q)
     target: np.ndarray  # (r,)
     weights: np.ndarray  # (r, values used)
-    used: np.ndarray  # which of the node's values have a reading
+    used: np.ndarray
+    # A checkpoint holds neither the operator's graph nor the move of the low-rank particles.
     node: Node | None = field(default=None, compare=False)
-    low_rank: Callable[[Ensemble], None] | None = field(default=None, compare=False)
+    move: Callable[[Ensemble], None] | None = field(default=None, compare=False)
+
+    def low_rank(self, ensemble: Ensemble) -> None:
+        assert self.move
+        self.move(ensemble)
 
     def full_order(self, paths: FullOrder) -> None:
-        if not paths.particles:
-            return
-        dim, v = len(paths.X), self.inflation(np.vstack([paths.X, paths.p]))
+        dim, v = len(paths.X), Inflation(self.inflation, self.mean)(np.vstack([paths.X, paths.p]))
         Z = v[:dim]
-        if self.node:
+        if self.operator is not None:
+            assert self.node
             Z = evaluate(self.node, {"x": Z, "p": v[dim:]}, self.t)[self.used]
         xi = np.empty((len(self.target), v.shape[1]))
-        self.perturbations.fill(xi, paths.particles)
+        perturbations(paths.sources).fill(xi, self.number, 1.0, paths.particles)  # type: ignore[attr-defined]
         v += self.directions.T @ (self.target[:, None] - self.weights @ Z + xi)
         paths.X, paths.p = v[:dim].copy(), v[dim:].copy()
+
+
+def perturbations(sources: Sources) -> Brownian:
+    return Brownian(sources.seed, sources.stream, "readings")
 
 
 def move(
@@ -65,12 +67,13 @@ def move(
     y: np.ndarray,
     predict: Prediction,
     inflation: Inflation,
-    perturbations: Perturbations,
+    sources: Sources,
+    number: int,
     ensemble: Ensemble,
 ) -> None:
     """w ← w + G (W (y − Z) + ξ) for this process's particles, in place, after their inflation."""
     G, W, k = analysis.G, analysis.W, len(ensemble.stored)
-    entries, r = G.shape
+    (entries, r), normals = G.shape, perturbations(sources)
     if isinstance(predict, Affine):
         # The whole update is then one matrix, which acts on [Ỹ; p; ξ; 1].
         kept = np.eye(entries) - G @ (W @ predict.lift)
@@ -81,7 +84,7 @@ def move(
         if rest.shape[1] != (count := columns.stop - columns.start):
             rest, new = np.ones((entries - k + r + 1, count)), np.empty((entries, count))
         xi = rest[entries - k : -1]
-        perturbations.fill(xi, ensemble.particles[columns])
+        normals.fill(xi, number, 1.0, ensemble.particles[columns])
         if isinstance(predict, Affine):
             rest[: entries - k] = ensemble.p[:, columns]
             product(matrix[:, :k], ensemble.stored[:, columns], new)

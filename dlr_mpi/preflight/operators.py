@@ -7,13 +7,14 @@ import numpy as np
 from dlr_mpi.common import checks
 from dlr_mpi.equation import values
 from dlr_mpi.equation.observations import Observations, matrix_of
+from dlr_mpi.equation.schedule import Schedule
 from dlr_mpi.equation.sde import Observable
 from dlr_mpi.equation.terms import Running
 from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.lowering.comparison import check_particle
-from dlr_mpi.lowering.graph import Call, Matrix, Node, Operator
+from dlr_mpi.lowering.graph import Call, Matrix, Node, Operator, evaluate
 from dlr_mpi.lowering.model import Model
-from dlr_mpi.preflight.probe import trying
+from dlr_mpi.preflight.probe import Probe, trying
 
 
 def operator_graph(
@@ -23,7 +24,7 @@ def operator_graph(
     operator, wanted = readings.operator, readings.values.shape[1]
     node: Node
     if hasattr(operator, "shape"):
-        if getattr(model.equation, "is_complex", False):
+        if model.equation.is_complex:
             raise InputError(
                 f"{key} is a list or a matrix, which would measure complex values, and readings are real; give a "
                 "function, such as lambda t, x: np.vstack([x[:3].real, x[:3].imag])"
@@ -62,6 +63,19 @@ def operator_graph(
     except RunError as error:
         raise InputError(str(error)) from None
     return node
+
+
+def operator_prints(probe: Probe, schedule: Schedule) -> dict[str, list[float]]:
+    """Check each set's operator, and give a few numbers that tell it from any other, by its name in messages."""
+    prints, (x, _, p) = {}, probe.point
+    for number, each in enumerate(schedule.sets):
+        if len(each.times):
+            key, t = schedule.key(number), each.times.item(0)
+            node = operator_graph(probe.model, each, key, t, x, p)
+            with trying(key):
+                Z = np.nan_to_num(evaluate(node, {"x": x, "p": p}, t), posinf=0, neginf=0)
+            prints[key] = (np.random.default_rng(0).normal(size=len(Z)) @ Z).tolist()
+    return prints
 
 
 def _named(model: Model, name: str, key: str) -> Observable:

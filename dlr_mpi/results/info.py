@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.common import checks
-from dlr_mpi.results import phrases, reader, series
+from dlr_mpi.results import phrases, reader, series, updates
 from dlr_mpi.results.answer import NUMBERS, Answer, report
 from dlr_mpi.results.observable import ObservableSeries
 from dlr_mpi.results.result import Run
@@ -123,6 +123,7 @@ def _run_facts(result: Run) -> dict[str, Any]:
             for name, part in result.fields.items()
         },
         "observables": {name: observable(of) for name, of in result.observables.items()},
+        **updates.facts(result),
     }
 
 
@@ -153,6 +154,7 @@ def _run_lines(result: Run) -> Iterator[tuple[str, str]]:
         yield from (
             ("observable", line) for line in phrases.observable_lines(name, of, result.file.particles, -1)
         )
+    yield from updates.lines(result)
 
 
 def _study_facts(study: StudyResult) -> dict[str, Any]:

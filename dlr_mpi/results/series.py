@@ -15,6 +15,10 @@ _FLAGS = {
     Flag.OBSERVABLE_NOT_FINITE: "an observable was NaN or infinite on some particles; check its function",
     Flag.STEP_ERROR_LARGE: "the time step's error was above 10% of the spread; lower solver.dt",
     Flag.COMPONENT_LOST: "small components were lost beside large ones; make them fields of their own",
+    Flag.INNOVATION_LARGE: (
+        "the innovations stayed too large, so the bands are too narrow; raise the rank, the readings' std, "
+        "or the model's noise"
+    ),
 }
 
 

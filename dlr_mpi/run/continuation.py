@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from dlr_mpi.parallel.team import Team
 from dlr_mpi.run.engine import Engine
 from dlr_mpi.run.origin import History
 from dlr_mpi.storage.checksums import read_columns
+from dlr_mpi.storage.filter_file import UPDATE_TIMES, UPDATED_PARAMETERS, updates_until
 from dlr_mpi.storage.layout import opened
 from dlr_mpi.storage.run_file import PARAMETERS, PARTICLES
 
@@ -35,6 +37,7 @@ class Kept:
     history: History
     is_last_row: bool = True
     is_complex: bool = False  # U is then real all the same, with two columns for each component.
+    assimilated_until: float = -math.inf  # the time of that run's last update, or else of its start
 
     @property
     def name(self) -> str:
@@ -53,12 +56,15 @@ class Kept:
             t, particles = float(file["t"][row]), file[PARTICLES].shape[-1]
             q = len(file[PARAMETERS]) if PARAMETERS in file else 0
             probe = json.loads(file["restart"].attrs["probe"])
-        Y, p = _Stored(path, PARTICLES, (index,), len(U)), _Stored(path, PARAMETERS, (), q)
+            learned = (UPDATED_PARAMETERS, (index,)) if UPDATED_PARAMETERS in file else (PARAMETERS, ())
+            updates = file[UPDATE_TIMES][...] if UPDATE_TIMES in file else np.zeros(0)
+            until = float(updates[: updates_until(updates, t)].max(initial=file["t"][0]))
+        Y, p = _Stored(path, PARTICLES, (index,), len(U)), _Stored(path, learned[0], learned[1], q)
         history, is_last = History.read(path, row, probe), row == len(complete) - 1
-        return cls(path, t, U.view(float), particles, q, Y, p, history, is_last, np.iscomplexobj(U))
+        return cls(path, t, U.view(float), particles, q, Y, p, history, is_last, np.iscomplexobj(U), until)
 
     @classmethod
-    def of(cls, engine: Engine, team: Team, history: History) -> "Kept":
+    def of(cls, engine: Engine, team: Team, history: History, assimilated_until: float) -> "Kept":
         """A copy of the engine's particles. Collective.
 
         Every process gets all of them, because a run reads scattered particles at moments of its own.
@@ -77,7 +83,9 @@ class Kept:
         team.sum(table)
         U, is_complex = np.array(engine.U), engine.problem.model.equation.is_complex
         Y, parameters = (lambda n: table[:k, n]), (lambda n: table[k:, n])
-        return cls(None, engine.t, U, particles, len(p), Y, parameters, history, is_complex=is_complex)
+        return cls(
+            None, engine.t, U, particles, len(p), Y, parameters, history, True, is_complex, assimilated_until
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.common import checks
-from dlr_mpi.equation.grid import Step, meant_step
+from dlr_mpi.equation.grid import SplitGrid, Step, meant_step
+from dlr_mpi.equation.observations import sensor_names, standard_deviations
 from dlr_mpi.equation.sde import Equation
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
@@ -22,10 +23,14 @@ from dlr_mpi.run.output import Output, schedule
 from dlr_mpi.run.setup import Setup
 from dlr_mpi.storage.checkpoint import Checkpoint
 from dlr_mpi.storage.disk import writable_path
+from dlr_mpi.storage.filter_file import UPDATED_PARAMETERS, FilterContents, Readings
 from dlr_mpi.storage.layout import Layout, opened
 from dlr_mpi.storage.lock import refuse_if_locked
 from dlr_mpi.storage.raw import Place
 from dlr_mpi.storage.run_file import NO_CHECKPOINT, OBSERVED, PARAMETERS, PARTICLES, Contents, Earlier
+
+# A file is copied to make room for calls of `assimilate`. It gets this many entries first, and then this factor more.
+_FIRST_ROOM, _GROWTH = 1024, 16
 
 
 @dataclass(frozen=True)
@@ -40,25 +45,31 @@ class OutputPlan:
     resumes: bool = False  # goes on in the existing file
     finished: bool = False
     checkpoint_step: int | None = None
+    room: int = 0  # for updates
 
 
 class Destination:
     """A run's output, and what is there already. It is for the root alone, and changes nothing on disk."""
 
-    def __init__(self, setup: Setup, output: Output, driver: Driver) -> None:
+    def __init__(self, setup: Setup, output: Output, driver: Driver, by_hand: int) -> None:
+        """`by_hand` counts the calls of `assimilate` so far."""
         assert driver.path
+        self._by_hand = by_hand
+        self.other_readings = False  # whether the file that is resumed was begun with other readings to come
         self._setup, self._output, self._driver = setup, output, driver
         self.path, self._source = driver.path, driver.options.source
         if setup.start and setup.start.path == self.path:
             raise InputError(f"output.file and solver.start are both {self.path}; write to another file")
         self.checkpoint = Checkpoint(self.path)
-        job = {
+        job: dict[str, Any] = {
             "model": {**(driver.options.model or {}), "dim": setup.sde.dim},
             "solver": setup.solver_table(),
             "output": dataclasses.asdict(output),
         }
         if table := setup.origin.table():
             job["origin"] = table
+        if setup.schedule.sets:
+            job |= {"observations": setup.schedule.tables(), "readings": {"digest": setup.schedule.digest()}}
         if job["output"]["checkpoint_minutes"] == np.inf:  # JSON has no infinity
             job["output"]["checkpoint_minutes"] = None
         self.job = json.loads(json.dumps(job, default=str))
@@ -67,6 +78,17 @@ class Destination:
         self.contents: Contents
         self.layout: Layout
         refuse_if_locked(self.path)
+
+    def checkpoint_job(self, step: int) -> dict[str, Any]:
+        """The job as a checkpoint records it, with the readings that the run depends on by then."""
+        if not self._setup.schedule.sets:
+            return self.job
+        grid = self._setup.settings.grid
+        # All cuts of a step decide how its noise is shared out.
+        until = (
+            grid.whole.time(grid.whole_step(step - 1) + 1) if isinstance(grid, SplitGrid) else grid.time(step)
+        )
+        return self.job | {"readings": {"until": until, "digest": self._setup.schedule.digest(until)}}
 
     def plan(self, steps_done: int) -> OutputPlan:
         """Look at the disk, for a simulation that has taken `steps_done` steps."""
@@ -83,23 +105,38 @@ class Destination:
         self.layout.check_room(self.path)
         return self._plan_with(self.layout.places, self.layout.size)
 
+    def grown(self, plan: OutputPlan, by_hand: int) -> OutputPlan:
+        """The plan for a new `layout`, which has room for so many calls of `assimilate`."""
+        self._by_hand = by_hand
+        self.contents = dataclasses.replace(self.contents, filtering=self._filtering())
+        self.layout = self.contents.layout(self.job, self.probe, self._source)
+        progress = {"resumes": plan.resumes, "checkpoint_step": plan.checkpoint_step}
+        return self._plan_with(self.layout.places, self.layout.size, **progress)
+
     def _plan_with(self, places: Mapping[str, Place], file_bytes: int, **progress: Any) -> OutputPlan:
-        columns = {name: places[name] for name in (PARTICLES, OBSERVED, PARAMETERS) if name in places}
+        names = (PARTICLES, OBSERVED, PARAMETERS, UPDATED_PARAMETERS)
+        columns = {name: places[name] for name in names if name in places}
+        progress["room"] = _room_in(places)
         observed = list(dict.fromkeys(self.contents.observed()))
         return OutputPlan(self.contents.step, self.contents.kept, columns, observed, file_bytes, **progress)
 
     def _plan_resume(self) -> OutputPlan:
         first_look = self.earlier is None
         self.earlier = earlier = Earlier.read(self.path)
-        changes = self._changes(earlier.job, earlier.probe) or self._changed_rows(earlier)
+        self.other_readings = earlier.job.get("readings") != self.job.get("readings")
+        changes = self._changes(earlier.job, earlier.probe) or self._changed_past(earlier)
+        changes = changes or self._changed_rows(earlier)
         longer = any(change.startswith("solver.t_end") for change in changes)
         identity.refuse_changes(
             self.path, changes, " (solver.start goes on from where this one ends)" * longer
         )
         if first_look:
             identity.warn_if_edited(earlier.source, self._source, self.path)
+        if self.other_readings:
+            self.layout = self.contents.layout(self.job, self.probe, self._source)
+            self.layout.check_room(self.path)
         return self._plan_with(
-            earlier.places,
+            self.layout.places if self.other_readings else earlier.places,
             self.path.stat().st_size,
             resumes=True,
             finished=earlier.finished,
@@ -113,10 +150,25 @@ class Destination:
 
         return identity.changes(compared(job), compared(self.job), probe, self.probe)
 
+    def _changed_past(self, earlier: Earlier) -> list[str]:
+        """Readings that are still to come may change, as when a file of them grows."""
+        if earlier.finished:
+            return ["the readings within the run have changed"] * self.other_readings
+        with contextlib.suppress(InputError):  # A checkpoint that cannot be read is reported later.
+            past = self.checkpoint.label().job.get("readings")
+            if past and past["digest"] != self._setup.schedule.digest(past["until"]):
+                return [
+                    f"the readings up to t = {past['until']:g}, which the run has taken in, have changed in their "
+                    "times, values, errors or inflation"
+                ]
+        return []
+
     def _changed_rows(self, earlier: Earlier) -> list[str]:
         self.contents = contents = self._contents(int(earlier.step[0]))
         if (
-            np.array_equal(contents.step, earlier.step)
+            np.array_equal(
+                *((contents.t, earlier.t) if self.other_readings else (contents.step, earlier.step))
+            )
             and np.array_equal(contents.kept, earlier.kept)
             and contents.paths == earlier.paths
         ):
@@ -166,7 +218,27 @@ class Destination:
             fields=sde.fields,
             parameters=self._setup.parameters,
             parameter_names=Equation.of(sde).parameter_names,
+            filtering=self._filtering(),
         )
+
+    def _filtering(self) -> FilterContents:
+        due = self._setup.schedule
+        sets = {
+            number: Readings(sensor_names(each), each.times, each.values, standard_deviations(each))
+            for number, each in enumerate(due.sets)
+            if len(each.times)
+        }
+        spare = _FIRST_ROOM * bool(self._by_hand)
+        while spare < self._by_hand:
+            spare *= _GROWTH
+        if self.earlier:  # It keeps the room that it had for calls.
+            scheduled = sum(table["rows"] for table in self.earlier.job.get("observations", ()))
+            spare = max(spare, _room_in(self.earlier.places) - scheduled)
+        return FilterContents(sets, due.updates + spare)
+
+
+def _room_in(places: Mapping[str, Place]) -> int:
+    return places["updates/t"].shape[0] if "updates/t" in places else 0
 
 
 def settings_to_resume(settings: SolverSettings, output: Output) -> SolverSettings | None:

@@ -9,6 +9,7 @@ from dlr_mpi.diagnostics.statistics import Observed
 from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.results import reader
+from dlr_mpi.results.updates import record_of
 from dlr_mpi.run.continuation import Kept
 
 
@@ -21,6 +22,11 @@ def _last_observed(path: Path) -> tuple[float, dict[str, Observed]]:
             for name, series in result.observables.items()
         }
         return float(result.step_error[-1]), observed
+
+
+def _record(path: Path) -> np.ndarray:
+    with reader.reading(path) as (_, run):
+        return record_of(run.file)
 
 
 class Finished:
@@ -40,9 +46,13 @@ class Finished:
         self.U = row["U"][: self.rank]
         self.mean, self.variance, self.error = row["mean"], row["variance"], float(row["error"])
         self.step_error, self.observables = team.on_root(lambda: _last_observed(path))
+        self.record = team.on_root(lambda: _record(path))
 
     def Y(self) -> np.ndarray:
         return self.kept().Y(self._local)
+
+    def parameters(self) -> np.ndarray:
+        return self.kept().parameters(self._local)
 
     def kept(self) -> Kept:
         kept = Kept.last_in(self._path)

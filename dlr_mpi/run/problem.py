@@ -4,10 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dlr_mpi.equation.brownian import Brownian, Increments, Supplied
+from dlr_mpi.equation.grid import SplitGrid
 from dlr_mpi.equation.initial import Samples
 from dlr_mpi.equation.sde import SDE, Equation
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.equation.sources import Sources
+from dlr_mpi.equation.splitting import SplitIncrements
 from dlr_mpi.lowering.model import Model
 from dlr_mpi.methods.dynamics import Dynamics
 from dlr_mpi.preflight.probe import Probe
@@ -35,7 +37,9 @@ class Problem:
         equation = Equation.of(sde)
         initial, parameters = initial or equation.initial, parameters or equation.parameters
         model = Probe(equation, settings, initial, parameters).model
-        paths = Brownian(settings.seed, stream) if increments is None else Supplied(increments)
+        paths: Increments = Brownian(settings.seed, stream) if increments is None else Supplied(increments)
+        if isinstance(settings.grid, SplitGrid):
+            paths = SplitIncrements(paths, settings.grid, Brownian(settings.seed, stream, "split"))
         sources = Sources(initial, parameters, paths, model.m, settings.seed, stream)
         return cls(settings, Dynamics(model, settings.grid, settings.trace), sources)
 

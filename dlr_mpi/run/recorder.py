@@ -12,11 +12,14 @@ from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.run.destination import Destination, OutputPlan, settings_to_resume
 from dlr_mpi.run.driver import Driver
 from dlr_mpi.run.engine import Engine
+from dlr_mpi.run.filtering import Filter
 from dlr_mpi.run.output import Output
 from dlr_mpi.run.setup import Setup
 from dlr_mpi.storage.checkpoint import Checkpoint, Label, Snapshot
 from dlr_mpi.storage.disk import free_bytes
+from dlr_mpi.storage.filter_file import UPDATED_PARAMETERS, write_record
 from dlr_mpi.storage.raw import RawFile
+from dlr_mpi.storage.relayout import lay_out_anew
 from dlr_mpi.storage.run_file import (
     CHECKPOINT_STEP,
     NO_CHECKPOINT,
@@ -40,7 +43,9 @@ class Recorder:
     `restore` if there is a checkpoint, `begin`, the rows, and `finish`. It is the driver's `JobFile`.
     """
 
-    def __init__(self, setup: Setup, output: Output, driver: Driver, steps_done: int = 0) -> None:
+    def __init__(
+        self, setup: Setup, output: Output, driver: Driver, steps_done: int = 0, by_hand: int = 0
+    ) -> None:
         self.output = output
         self._setup, self._team, self._driver = setup, setup.team, driver
         self._destination: Destination  # Only the root has this and the file.
@@ -48,9 +53,12 @@ class Recorder:
         self._row = 0
         self._counted = 0
         self._checkpointed: int | None = None
+        self._updates = 0  # in the file
+        self._last_row = (0, 0)  # its flags and its regularised steps
+        self._carried = (0, 0)  # the same, from a row that was taken back
 
         def make_plan() -> OutputPlan:
-            self._destination = Destination(setup, output, driver)
+            self._destination = Destination(setup, output, driver, by_hand)
             return self._destination.plan(steps_done)
 
         assert driver.path
@@ -70,6 +78,11 @@ class Recorder:
     def next_step(self) -> int:
         """The step of the next row, or -1 after the last. Not collective."""
         return int(self.plan.steps[self._row]) if self._row < len(self.plan.steps) else -1
+
+    @property
+    def last_step(self) -> int:
+        """The step of the last row that was saved, or -1 before the first. Not collective."""
+        return int(self.plan.steps[self._row - 1]) if self._row else -1
 
     @property
     def checkpoint_bytes(self) -> int:
@@ -102,8 +115,12 @@ class Recorder:
 
         def open_file() -> None:
             destination, self._driver.file = self._destination, self
+            self._places = (destination.earlier or destination.layout).places
+            if destination.other_readings:
+                lay_out_anew(self.path, self._places, destination.layout)
+                self._places = destination.layout.places
             if destination.earlier:
-                self._file = RunFile(RawFile(self.path, destination.earlier.places), self._row)
+                self._file = RunFile(RawFile(self.path, self._places), self._row)
                 self._file.note_checkpoint(NO_CHECKPOINT if step is None else step)
                 self._file.rewind(destination.contents)
             else:
@@ -114,16 +131,18 @@ class Recorder:
 
         self._team.on_root(open_file)
 
-    def save_row(self, engine: Engine, statistics: Statistics) -> None:
+    def save_row(self, engine: Engine, statistics: Statistics, filtering: Filter) -> None:
         paths, equation = min(self.output.paths, self._setup.settings.particles), self._setup.equation
-        values = {
+        flags = sum(statistics.warnings) | self._carried[0]
+        regularised = engine.regularised_steps - self._counted + self._carried[1]
+        values = filtering.row() | {
             "rank": engine.rank,
             "error": statistics.error,
             "step_error": statistics.step_error,
             "field_error": list(statistics.field_error.values()),
             "field_step_error": list(statistics.field_step_error.values()),
-            "regularised_steps": engine.regularised_steps - self._counted,
-            "flags": sum(statistics.warnings),
+            "regularised_steps": regularised,
+            "flags": flags,
             "mean": equation.users_states(statistics.mean),
             "variance": equation.users_variances(statistics.variance),
             "U": equation.users_states(engine.U.T).T,
@@ -135,17 +154,59 @@ class Recorder:
         for name, observable in statistics.observables.items():
             values |= {f"observables/{name}/{part}": getattr(observable, part) for part in OBSERVABLE_PARTS}
         self._save_particles(engine)
-        self._on_file(lambda file: file.append(values))
+        record = filtering.record(self._updates)
+
+        def write(file: RunFile) -> None:
+            write_record(file.raw, record, self._updates)
+            file.append(values)
+
+        self._on_file(write)
+        self._updates += len(record)
+        self._last_row, self._carried = (flags, regularised), (0, 0)
         self._row += 1
         self._counted = engine.regularised_steps
         engine.clear_warnings()
+
+    def make_room(self, by_hand: int) -> None:
+        """See that the file can hold so many calls of `assimilate`, beside the scheduled updates."""
+
+        def grow() -> OutputPlan:
+            plan, destination = self._destination.grown(self.plan, by_hand), self._destination
+            if self._file:
+                self._file.flush()
+            lay_out_anew(self.path, self._places, destination.layout)
+            self.close()
+            self._places = destination.layout.places
+            self._reopened()
+            return plan
+
+        if self.plan.room < self._setup.schedule.updates + by_hand:
+            self.plan = self._team.on_root(grow)
+
+    def take_back(self, step: int) -> bool:
+        """The particles have changed after `step` steps. Returns whether their row is now to be saved again."""
+        self._checkpointed = None
+        if step != self.last_step:
+            return False
+        self._team.on_root(lambda: self._reopened().take_back())
+        self._row, self._carried = self._row - 1, self._last_row
+        return True
+
+    def _reopened(self) -> RunFile:
+        self._file = self._file or RunFile(RawFile(self.path, self._places), self._row)
+        self._driver.file = self
+        return self._file
 
     def save_checkpoint(self, engine: Engine) -> None:
         step = engine.steps_done
         if step == self._checkpointed:
             return
         self._on_file(RunFile.flush)
-        job, probe = (self._destination.job, self._destination.probe) if self._team.is_root else ({}, {})
+        job, probe = (
+            (self._destination.checkpoint_job(step), self._destination.probe)
+            if self._team.is_root
+            else ({}, {})
+        )
         snapshot = engine.snapshot()
         snapshot.shared[_COUNTED] = np.array(self._counted)
         self._checkpoint.write(self._team, Label(step, self._setup.settings.particles, job, probe), snapshot)
@@ -208,8 +269,9 @@ class Recorder:
             write(PARAMETERS, (), engine.parameters)
         index = int(np.searchsorted(plan.kept, self._row))
         if index < len(plan.kept) and plan.kept[index] == self._row:
-            # A fresh file has zeros in the unused modes; a resumed one may have an earlier attempt's.
-            write(PARTICLES, (index,), engine.Y, None if plan.resumes else engine.rank)
+            # A fresh file has zeros in the unused modes; a row that is written again may have others.
+            write(PARTICLES, (index,), engine.Y, None if plan.resumes or plan.room else engine.rank)
+            write(UPDATED_PARAMETERS, (index,), engine.parameters)
             write(
                 OBSERVED,
                 (index,),

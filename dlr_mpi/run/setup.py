@@ -1,5 +1,6 @@
 """A model and the solver's arguments, checked together and ready to make an engine."""
 
+import dataclasses
 import functools
 import logging
 from collections.abc import Mapping
@@ -10,14 +11,18 @@ import numpy as np
 from dlr_mpi.common import checks
 from dlr_mpi.ensemble.ensemble import pieces
 from dlr_mpi.equation.initial import Samples, read_from
+from dlr_mpi.equation.observations import listed
+from dlr_mpi.equation.schedule import Schedule
 from dlr_mpi.equation.sde import SDE, Equation
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.team import Team
+from dlr_mpi.preflight.operators import operator_prints
 from dlr_mpi.run import identity, origin
 from dlr_mpi.run.continuation import Kept, find_start, settings_after
 from dlr_mpi.run.engine import Engine, Snapshot
 from dlr_mpi.run.failing import guard_script
+from dlr_mpi.run.filtering import check_can_update, check_same_readings
 from dlr_mpi.run.preflight import check
 from dlr_mpi.run.problem import Problem
 from dlr_mpi.run.resources import check_memory
@@ -38,7 +43,7 @@ class Setup:
         guard_script(team)
         self.sde = sde
         self.increments = arguments.pop("increments", None)
-        start = arguments.pop("start", None)
+        start, observations = arguments.pop("start", None), arguments.pop("observations", None)
         if not (start is None or isinstance(start, Kept)):
             start = team.on_root(functools.partial(find_start, start))
         self.start: Kept | None = start
@@ -51,11 +56,22 @@ class Setup:
                 _check_parameters(self.start, equation.parameters)
             else:
                 settings = checks.build("solver", arguments, SolverSettings)
+            done = self.start.assimilated_until if self.start else None
+            self.schedule = schedule = Schedule(settings.grid, listed(observations), done)
+            unused = schedule.warnings()
+            if schedule.sets:
+                check_can_update(settings.particles)
+                settings = dataclasses.replace(settings, cuts=schedule.cuts)
             self.settings = settings.for_dim(equation.dim)
         identity.check_agreement(team, {"model": {"dim": sde.dim}, "solver": self.settings.as_dict()})
+        check_same_readings(schedule.digest(), team)
         check_memory(self.settings, equation.dim, team)
         self._probe = probe = check(sde, self.settings, team, self.increments, *self._kept())
         self.warned = probe.warned
+        with team.together():
+            self._operators = operator_prints(probe, schedule)
+        for warning in unused if team.is_root else ():
+            log.warning("%s", warning)
         self.observables = {name: probe.model.observable_shape(name) for name in sde.observables}
         self.parameters = probe.model.q
         # Streams count the continuations, so none replays the noise of a run before it.
@@ -116,7 +132,7 @@ class Setup:
         parameters = self._kept()[1] or Equation.of(self.sde).parameters
         if parameters and parameters.available:  # a resume reads them again, and any one may have changed
             probe["table of parameters"] = _sketch(parameters, self.settings.particles)
-        return probe
+        return probe | self._operators
 
 
 def _check_parameters(start: Kept, own: Samples | None) -> None:

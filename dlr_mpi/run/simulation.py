@@ -129,6 +129,8 @@ class Simulation:
     @property
     def parameters(self) -> np.ndarray:
         """A copy of this process's parameters, (q, local particles)."""
+        if len(self._runner.record()):
+            return (self._runner.finished or self._runner.engine()).parameters()
         return self._setup.problem().sources.p(range(self.local.start, self.local.stop))
 
     @property
@@ -229,7 +231,10 @@ class Simulation:
         if earlier := self._loop():
             earlier.close()
         driver = Driver(self._setup.team, "run", options_for(output, resume=resume) if output else Options())
-        return driver, Recorder(self._setup, output, driver, self._runner.steps_done) if output else None
+        by_hand = self._runner.by_hand()
+        return driver, Recorder(
+            self._setup, output, driver, self._runner.steps_done, by_hand
+        ) if output else None
 
     def _steps(
         self, driver: Driver, recorder: Recorder | None, may_leave: bool

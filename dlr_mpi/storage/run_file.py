@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from dlr_mpi.storage.checksums import crc
+from dlr_mpi.storage.filter_file import NO_FILTER, UPDATED_PARAMETERS, FilterContents
 from dlr_mpi.storage.layout import Layout, Variable, opened, places_in, status_variables
 from dlr_mpi.storage.raw import Place, RawFile
 
@@ -23,6 +24,7 @@ NO_CHECKPOINT = -1
 # A table with a row for each t, and a column for each dataset that the axis ROW_DATASETS names.
 ROW_CHECKSUMS, ROW_DATASETS = "checksums/rows", "checksums/dataset"
 UNWRITTEN = 2**32  # stands in that table for a dataset that was left out of a row; no CRC-32 is as large
+PARAMETER_MOMENTS = ("parameter_mean", "parameter_variance")
 FIELD_ERRORS = ("field_error", "field_step_error")
 OBSERVABLE_PARTS = ("mean", "stderr", "variance", "corrected", "corrected_stderr")
 
@@ -55,6 +57,7 @@ class Contents:
     fields: Mapping[str, tuple[int, ...]] | None = None  # the shape of each
     parameters: int = 0
     parameter_names: tuple[str, ...] = ()
+    filtering: FilterContents = NO_FILTER
 
     def observed(self) -> list[str]:
         """For each entry of `OBSERVED`, the observable that it belongs to."""
@@ -80,6 +83,9 @@ class Contents:
         }
         if self.fields:
             variables |= dict.fromkeys(FIELD_ERRORS, Variable(("t", "field"), value=np.nan))
+        if self.parameters:
+            variables |= dict.fromkeys(PARAMETER_MOMENTS, Variable(("t", "parameter"), value=np.nan))
+        variables |= self.filtering.row_variables()
         for name, shape in self.observables.items():
             axes = ("t", f"observables/{name}/entry") if shape else ("t",)
             for part in OBSERVABLE_PARTS:
@@ -102,18 +108,26 @@ class Contents:
             "step": Variable(("t",), "i8", self.step),
             "particles/row": Variable(("particles/kept",), "i8", self.kept),
             **self.row_variables(),
+            **self.filtering.variables(),
             ROW_CHECKSUMS: Variable(("t", ROW_DATASETS), "u8"),
             PARTICLES: Variable(("particles/kept", "mode", "particles/particle"), checked=2),
         }
+        if self.parameters:
+            lengths["parameter"] = self.parameters
         if self.parameters and len(self.kept):
             lengths["particles/parameter"] = self.parameters
             variables[PARAMETERS] = Variable(("particles/parameter", "particles/particle"), checked=2)
+            if self.filtering.room:
+                variables[UPDATED_PARAMETERS] = Variable(
+                    ("particles/kept", "particles/parameter", "particles/particle"), checked=2
+                )
         if self.coords is not None:
             along = "component" if len(self.coords) == self.dim else "point"
             lengths |= dict(zip((along, "axis"), self.coords.shape, strict=False))
             variables["coords"] = Variable((along, "axis")[: self.coords.ndim], value=self.coords)
         axes: dict[str, Any] = {"t": self.t, **{name: np.arange(length) for name, length in lengths.items()}}
         axes["particles/particle"] = self.particles
+        axes |= self.filtering.axes()
         axes[ROW_DATASETS] = list(self.row_variables())
         if self.fields:
             axes["field"] = list(self.fields)
@@ -137,6 +151,8 @@ class Contents:
         }
         # A reader of version 1 takes U to be orthonormal, and a position to have one or two numbers.
         version = 2 if self.fields or lengths.get("axis", 1) > 2 else 1
+        # A reader of version 2 would take the parameters of the first row for those of every row.
+        version = 3 if self.parameters and self.filtering.room else version
         return Layout("run", axes, variables, attributes, version)
 
 
@@ -148,6 +164,7 @@ class Earlier:
     job: dict[str, Any]
     probe: dict[str, Any]
     source: str | None
+    t: np.ndarray
     step: np.ndarray
     kept: np.ndarray
     paths: int
@@ -167,6 +184,7 @@ class Earlier:
                 job=json.loads(file.attrs["job"]),
                 probe=json.loads(file["restart"].attrs["probe"]),
                 source=file.attrs.get("model_source"),
+                t=file["t"][...],
                 step=file["step"][...],
                 kept=file["particles/row"][...],
                 paths=len(file["path"]),
@@ -217,6 +235,14 @@ class RunFile:
             raw.write(ROW_CHECKSUMS, [sums.get(name, UNWRITTEN) for name in self._checked], row)
         self._written += 1
         self.keep_up()
+
+    def take_back(self) -> None:
+        """Make the last row incomplete, so that it can be written again."""
+        self._written -= 1
+        if self._complete > self._written:
+            self._complete = self._written
+            self.raw.fill("complete", 0, range(self._written, self._written + 1))
+            self.raw.set_status("running")
 
     def keep_up(self) -> None:
         """Mark the rows written so far complete, unless syncing has had more than its share of time."""
