@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlr_mpi.errors import InputError
-from dlr_mpi.results import phrases, reader, series
+from dlr_mpi.results import phrases, reader, series, updates
 from dlr_mpi.results.answer import NUMBERS, Answer, Level
 from dlr_mpi.results.fields import cells_of, positions_of
 from dlr_mpi.results.observable import ObservableSeries
@@ -90,6 +90,8 @@ class _Series(NamedTuple):
     observable: str | None = None
     field: str | None = None
     components: slice | None = None  # if the index counts those
+    times: np.ndarray | None = None  # of `values`, for a series of the updates, which has times of its own
+    set: int | None = None  # the number of its set of readings
 
 
 def _chosen_series(result: Run, only: Sequence[str] | None, levels: list[float]) -> Iterator[_Series]:
@@ -107,7 +109,15 @@ def _chosen_series(result: Run, only: Sequence[str] | None, levels: list[float])
     if levels:
         of_fields.append("quantile")
         of_observables["observable_quantile"] = "quantile"
-    wanted = Wanted(only, [*whole, *of_fields, *of_observables, *fields, *result.observables])
+    of_updates = [
+        _Series(quantity, values, owner, times=times, set=number)
+        for quantity, owner, number, times, values in updates.exported(result)
+    ]
+    more = [name for one in of_updates for name in (one.quantity, one.observable)]
+    wanted = Wanted(only, [*whole, *of_fields, *of_observables, *fields, *result.observables, *more])
+    owned = ({one.observable for one in of_updates}, {one.quantity for one in of_updates})
+    owners, quantities = map(set, wanted.pairs(*owned))
+    yield from (one for one in of_updates if one.observable in owners and one.quantity in quantities)
     yield from (_Series(quantity, whole[quantity]) for quantity in wanted.among(whole))
     for name, quantity in itertools.product(*wanted.pairs(fields, of_fields)):
         if quantity in FIELD_ERRORS:
@@ -164,7 +174,9 @@ def _run_lines(result: Run, only: Sequence[str] | None, levels: list[float]) -> 
         if of.mean.ndim > 1
     }
     yield ["t", "quantity", *names, "index", *"xyz"[: len(nowhere)], "value"]
-    for (row, t), one in itertools.product(enumerate(result.t.tolist()), chosen):
+    for (row, t), one in itertools.product(
+        enumerate(result.t.tolist()), [s for s in chosen if s.times is None]
+    ):
         parts: Iterable[tuple[float | None, np.ndarray]]
         if callable(one.values):
             parts = zip(levels, one.values(t), strict=True) if t in kept else ()
@@ -185,6 +197,11 @@ def _run_lines(result: Run, only: Sequence[str] | None, levels: list[float]) -> 
             places: Iterable = positions_of(result, placed).tolist() if placed else itertools.repeat(nowhere)
             for value, index, place in zip(np.ravel(values).tolist(), indices, places, strict=False):
                 yield [t, one.quantity, *owners, index, *place, _number(value)]
+    for one in chosen:
+        if one.times is not None:
+            owners = [one.observable and as_text(one.observable), *[None] * (len(names) - 1)]
+            for t, value in zip(one.times.tolist(), np.asarray(one.values).tolist(), strict=True):
+                yield [t, one.quantity, *owners, one.set, *nowhere, _number(value)]
 
 
 def _answer_lines(answer: Answer) -> Iterator[Sequence[Any]]:

@@ -16,9 +16,12 @@ from dlr_mpi.results.observable import ObservableSeries
 from dlr_mpi.results.selection import select
 from dlr_mpi.results.stored import PIECE, ResultFile, check_fits, xarray
 from dlr_mpi.results.stored_run import ROW_AXES, StoredRun
+from dlr_mpi.results.updates import Updates, record_of
+from dlr_mpi.storage.filter_file import UPDATED_PARAMETERS
 from dlr_mpi.storage.run_file import (
     FIELD_ERRORS,
     OBSERVABLE_PARTS,
+    PARAMETER_MOMENTS,
     PARAMETERS,
     numbered_parameters,
 )
@@ -85,14 +88,41 @@ class Result(ResultFile):
         count = len(file.dataset(PARAMETERS)) if file.holds(PARAMETERS) else 0
         return tuple(json.loads(file.attrs.get("parameter_names", "[]"))) or numbered_parameters(count)
 
-    def parameters(self, particles: Any = slice(None)) -> np.ndarray:
-        """The random parameters of the kept particles, (parameter, particles)."""
+    @functools.cached_property
+    def parameter_mean(self) -> np.ndarray:
+        """The mean of the parameters, (t, parameter). Updates change it."""
+        return self._parameter_rows("parameter_mean", np.mean)
+
+    @functools.cached_property
+    def parameter_variance(self) -> np.ndarray:
+        """The variance of the parameters, (t, parameter)."""
+        return self._parameter_rows("parameter_variance", np.var)
+
+    def _parameter_rows(self, name: str, moment: Any) -> np.ndarray:
+        """The files of earlier releases lack these rows, but their parameters are constant."""
+        if self._file.holds(name):
+            return self._file.rows(name)
+        known = len(self.t) and self._file.holds(PARAMETERS)
+        values = moment(self.parameters(), axis=1) if known else np.full(len(self.parameter_names), np.nan)
+        return np.tile(values, (len(self.t), 1))
+
+    @functools.cached_property
+    def updates(self) -> Updates:
+        """The `t`, `innovation` and `log_likelihood` of each update up to the last row, as arrays."""
+        return Updates.of(record_of(self._file))
+
+    def parameters(self, particles: Any = slice(None), t: float | None = None) -> np.ndarray:
+        """The parameters of the particles, (parameter, particles), at a kept time `t`, by default the last."""
         self._file.row_at(None)  # they are written with the first row
         if not self._file.holds(PARAMETERS):
             raise InputError(
                 f"{self._file.path} holds no parameters; they are saved if the model has `parameters`, and "
                 'output.keep is not "none"'
             )
+        if self._file.holds(UPDATED_PARAMETERS):
+            kept = self._file.kept_times
+            index = self._file.kept_at(kept[-1] if t is None and len(kept) else t)[1]
+            return self._file.columns(UPDATED_PARAMETERS, (index,), slice(None), particles)
         return self._file.columns(PARAMETERS, (), slice(None), particles)
 
     def paths(self, components: Any = None) -> np.ndarray:
@@ -159,6 +189,14 @@ class Result(ResultFile):
             sizes = [part.stop - part.start for part in self.fields.values()]
             coords["field"] = list(self.fields)
             coords["component_field"] = ("component", np.repeat(coords["field"], sizes))
+        if len(self.updates):
+            coords["update_t"] = ("update", self.updates.t)
+            variables |= {
+                name: (("update",), getattr(self.updates, name)) for name in ("innovation", "log_likelihood")
+            }
+        if len(self.updates) and self.parameter_names:
+            coords["parameter"] = list(self.parameter_names)
+            variables |= {name: (("t", "parameter"), getattr(self, name)) for name in PARAMETER_MOMENTS}
         if not file.paths:  # netCDF 3 takes an axis of length 0 for its one unlimited axis.
             del variables["paths"], coords["path"]
         # The stderr of "a_corrected" comes first and keeps its name, so the corrected_stderr of "a" gets a "_".

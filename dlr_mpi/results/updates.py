@@ -15,12 +15,6 @@ if TYPE_CHECKING:
 
 _LISTED = 12  # A summary names this many sensors or parameters.
 
-# The quantities that a filtered run adds to an exported table.
-EXPORTED = (
-    *("innovation", "log_likelihood", "reading", "reading_std"),
-    *("sensor_mean", "sensor_variance", "parameter_mean", "parameter_variance"),
-)
-
 
 @dataclass(frozen=True)
 class Assimilation:

@@ -10,6 +10,7 @@ from dlr_mpi.results.figures.parameters import parameter_sections
 from dlr_mpi.results.figures.solution import check_place, solution_sections
 from dlr_mpi.results.figures.solver import solver_section
 from dlr_mpi.results.figures.style import Section, literal, page, title
+from dlr_mpi.results.figures.updates import filter_sections
 from dlr_mpi.results.result import Run
 from dlr_mpi.results.wanted import Wanted
 
@@ -28,6 +29,7 @@ def run_figure(result: Run, at: Sequence[float] | None = None, only: Sequence[st
     if names:
         panels = [panel for name in names[:_MAX_OBSERVABLES] for panel in observable_panels(result, name)]
         sections.append(Section("Observables", panels))
+    sections += filter_sections(result)
     sections += parameter_sections(result, names, shown)
     sections.append(solver_section(result))
 

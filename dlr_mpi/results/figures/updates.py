@@ -77,8 +77,8 @@ def _innovations(record: np.ndarray, axes: Axes) -> None:
 
 def _parameter(result: Run, index: int, axes: Axes) -> None:
     mean, std = (
-        result.file.rows("parameter_mean")[:, index],
-        np.sqrt(result.file.rows("parameter_variance")[:, index]),
+        result.parameter_mean[:, index],
+        np.sqrt(result.parameter_variance[:, index]),
     )
     axes.set(
         title=f"{literal(result.parameter_names[index], 20)} = {mean[-1]:.4g} ± {std[-1]:.2g}", xlabel="t"
