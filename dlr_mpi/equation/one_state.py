@@ -25,7 +25,7 @@ class OfOneState:
             if hasattr(argument, "for_each_particle"):
                 return argument.for_each_particle(self, arguments)
         # The transposed copies give `f` contiguous vectors, which it may overwrite.
-        tiles = {i: a.T.copy() for i, a in enumerate(arguments) if isinstance(a, np.ndarray) and a.ndim == 2}
+        tiles = {i: a.T.copy() for i, a in enumerate(arguments) if is_tile(a)}
         given, results = list(arguments), []
         for columns in zip(*tiles.values(), strict=True):
             for place, column in zip(tiles, columns, strict=True):
@@ -36,7 +36,12 @@ class OfOneState:
     def _checked(self, result: Any, shape: values.Shape | None) -> np.ndarray:
         """As a copy, since `f` may reuse its array. A number will do for a state of one component."""
         if shape is None:
-            shape = ("entries",) if isinstance(result, list | tuple) or np.ndim(result) else ()
+            shape = ("entries",) if isinstance(result, list | tuple) else np.shape(result)
         elif shape == (1,) and np.isscalar(result):
             result = [result]
         return values.real_array(result, shape, self.name).copy()
+
+
+def is_tile(argument: Any) -> bool:
+    """The other arguments, such as t, are the same for all particles."""
+    return isinstance(argument, np.ndarray) and argument.ndim == 2

@@ -11,6 +11,7 @@ from numba.core.dispatcher import Dispatcher
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.algebra import simplified
 from dlr_mpi.lowering.comparison import CheckedCall
+from dlr_mpi.lowering.compiled_call import CompiledCall, compiles
 from dlr_mpi.lowering.graph import Call, Node
 from dlr_mpi.lowering.shape import shape_of
 
@@ -18,7 +19,12 @@ from dlr_mpi.lowering.shape import shape_of
 # operation, and as much again for some more.
 _ENTRIES_AN_OPERATION, _MORE_OPERATIONS = 50_000, 6
 _FEWEST_PARTICLES = 100  # with fewer, the modes are hardly fewer than the particles
+# A function of one state is called for each particle, and each of its operations then costs as much as these.
+_ENTRIES_A_CALL = 1_500
+# Compiling takes seconds. With so many particles it pays for any function of one state, and not for loops alone.
+_PARTICLES_TO_COMPILE = 10_000
 _ROUNDING = 1e-7  # between a graph and its function; differences on a fine grid magnify it
+_COMPILED = ", so Numba compiles it"
 
 
 @dataclass
@@ -28,7 +34,9 @@ class Finding:
     graph: Node | None = None  # from the latest trace
     obstacle: str = ""  # why there is none
     advice: str = ""  # what to write so that there is one
-    pays: bool | None = None  # settled by the first trace
+    pays: bool | None = None  # settled at the run's first time, so that a resumed run does the same
+    is_long: bool = False  # whether the latest trace was given up for its length
+    compiled: bool = False  # whether Numba runs it where it has no graph
     mixes: bool = False  # whether a trace has seen it look at all particles at once
     trusted: dict[Any, bool] = field(default_factory=dict)  # by the shapes of its graphs
 
@@ -36,9 +44,12 @@ class Finding:
 class Functions:
     """Traces the functions of one run. Nothing here is collective, and no choice depends on the process."""
 
-    def __init__(self, particles: int, trial_inputs: Mapping[str, np.ndarray]) -> None:
+    def __init__(
+        self, particles: int, trial_inputs: Mapping[str, np.ndarray], start: float, vectorized: bool
+    ) -> None:
         self.findings: dict[str, Finding] = {}
         self._particles, self._trial_inputs = particles, trial_inputs
+        self._start, self._vectorized = start, vectorized
 
     def wanted(self, call: Call) -> bool:
         """Whether `call` should be traced in each step."""
@@ -48,21 +59,35 @@ class Functions:
     def untraced(self, call: Call) -> Call:
         """What to evaluate for a function that has no graph."""
         finding = self.findings.get(call.name)
-        if finding and finding.mixes and type(call) is Call:
-            return CheckedCall(call.size, call.operands, call.f, call.name, call.shape, call.pointwise)
+        if finding and (finding.mixes or finding.compiled):
+            return _as(CheckedCall if finding.mixes else CompiledCall, call)
         return call
 
     def graph(self, call: Call, t: float) -> Node | None:
         """What `call` computes at time `t`, or None with the reason in its finding."""
         finding = self.findings.setdefault(call.name, Finding())
-        finding.graph = self._trace(call, t, finding)
         if finding.pays is None:
-            finding.pays = self._pays(call, finding.graph)
+            self._settle(call, finding)
+            if t == self._start or finding.is_long:
+                return finding.graph
+        finding.graph = self._trace(call, t, finding)
         return finding.graph
+
+    def _settle(self, call: Call, finding: Finding) -> None:
+        finding.graph = self._trace(call, self._start, finding)
+        finding.pays = not (finding.is_long or isinstance(call.f, Dispatcher)) and self._pays(
+            call, finding.graph
+        )
+        enough = _FEWEST_PARTICLES if finding.is_long else _PARTICLES_TO_COMPILE
+        if not (finding.graph or self._vectorized or call.pointwise) and self._particles >= enough:
+            with np.errstate(all="ignore"):
+                operands = [graph.evaluate(node, self._trial_inputs, self._start) for node in call.operands]
+                finding.compiled = compiles(_as(CompiledCall, call), self._start, *operands)
+            finding.obstacle += _COMPILED * finding.compiled
 
     def _trace(self, call: Call, t: float, finding: Finding) -> Node | None:
         if isinstance(call.f, Dispatcher):
-            finding.obstacle, finding.pays = "it is compiled by Numba", False
+            finding.obstacle = "it is compiled by Numba"
             return None
         from dlr_mpi.lowering.tracing import Untraceable, trace
 
@@ -72,7 +97,8 @@ class Functions:
             where = f"{refusal.file}, line {refusal.line}, " if refusal.file else ""
             quoted = f"`{refusal.source}`, " if refusal.source else ""
             finding.obstacle = f"{where}{quoted}has {refusal.operation}, which can't be traced"
-            finding.advice = refusal.advice
+            finding.obstacle += _COMPILED * finding.compiled
+            finding.advice, finding.is_long = refusal.advice, refusal.is_long
             finding.mixes |= refusal.mixes
             return None
         root = simplified(root)
@@ -101,5 +127,11 @@ class Functions:
         """Whether tiles would cost more than tracing does. With no graph: whether to try again in later steps."""
         sizes = [node.size for node in graph.in_order([root or call]) if node.operands]
         on_tiles = self._particles * (sum(sizes) + 4 * call.operands[0].size)
+        if not self._vectorized:
+            on_tiles += self._particles * _ENTRIES_A_CALL * (len(sizes) + _MORE_OPERATIONS)
         tracing = _ENTRIES_AN_OPERATION * (len(sizes) + _MORE_OPERATIONS)
         return self._particles >= _FEWEST_PARTICLES and on_tiles >= tracing
+
+
+def _as(kind: Any, call: Call) -> Any:
+    return kind(call.size, call.operands, call.f, call.name, call.shape, call.pointwise)

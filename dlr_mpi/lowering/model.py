@@ -59,7 +59,7 @@ class Model:
         self._fixed_parts, count = FixedParts(p), x.shape[1]
         dW = 0.01 * np.random.default_rng(1).normal(size=(self.m, count))
         self._trial = self.inputs(x, Tile(range(count), dW, p[:, :count]))
-        self.functions = Functions(particles, self._trial)
+        self.functions = Functions(particles, self._trial, t, equation.vectorized)
         self._start = t
         self.mass = None if equation.mass is None else Mass(equation.mass, "mass")
         self._at_times: dict[Any, dict[Any, Any]] = {}  # the time None stands for all times

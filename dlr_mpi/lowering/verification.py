@@ -5,15 +5,13 @@ must give that value too. The checks before a run see starting states only.
 """
 
 import contextlib
-import dis
-import functools
-from types import CodeType, FunctionType
 
 import numpy as np
 
 from dlr_mpi.equation.sources import Tile
 from dlr_mpi.errors import RunError
 from dlr_mpi.lowering import graph
+from dlr_mpi.lowering.autonomy import ignores_time
 from dlr_mpi.lowering.comparison import check_particle, differ
 from dlr_mpi.lowering.graph import Call, Input, Node
 from dlr_mpi.lowering.model import Graphs, Model
@@ -59,10 +57,10 @@ class _Verification:
         if len(self._times) == _REMEMBERED_TIMES:
             self._times.clear()
         self._times.add(t)
-        model, graphs = self._model, self._model.graphs(t, dt)
+        model, graphs = self._model, Model.graphs(self._model, t, dt)  # These have no integrator's stages.
         if graphs is not self._graphs:
             self._graphs, self._terms = graphs, _calls([*graphs.drift.values(), *graphs.noise.values()])
-        calls = [call for call in self._terms if _reads_time(call)]
+        calls = [call for call in self._terms if not (call.pointwise or ignores_time(call.f))]
         self._any_reads_time = bool(calls)
         if thorough:
             calls = self._terms + _calls([model.observable(name, t) for name in model.equation.observables])
@@ -103,19 +101,6 @@ def _calls(roots: list[Node]) -> list[Call]:
     """The calls of users' functions on the model's own inputs."""
     calls = (node for node in graph.in_order(roots) if isinstance(node, Call))
     return [call for call in calls if all(isinstance(operand, Input) for operand in call.operands)]
-
-
-def _reads_time(call: Call) -> bool:
-    return not call.pointwise and (not isinstance(call.f, FunctionType) or _reads_first(call.f.__code__))
-
-
-@functools.lru_cache(256)
-def _reads_first(code: CodeType) -> bool:
-    """Whether a function may use its first argument. One instruction can name two variables."""
-    named = (step.argval for step in dis.get_instructions(code))
-    return not code.co_argcount or any(
-        code.co_varnames[0] in (each if isinstance(each, tuple) else (each,)) for each in named
-    )
 
 
 def _trace_differs(root: Node, call: Call, t: float, operands: list[np.ndarray]) -> bool:

@@ -6,6 +6,9 @@ import functools
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.integrate
+import scipy.linalg
+import scipy.ndimage
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 import scipy.special
@@ -23,7 +26,8 @@ WIDE = rng.standard_normal((40, 4))
 c, grid = w[:, None], np.cumsum(rng.uniform(0.5, 1, D))
 S = sp.csr_array(A * (A > 0.5) + 4 * np.eye(D))
 OPERATOR = spla.LinearOperator((D, D), matvec=lambda v: A @ v, rmatvec=lambda v: A.T @ v, dtype=float)
-solve = dlr.linear_map(spla.splu(S.tocsc()).solve)
+LU = spla.splu(S.tocsc())
+solve = dlr.linear_map(LU.solve)
 k = np.fft.rfftfreq(D)[:, None]
 EDGES = np.array([0, 3, 3, 5, 11, 0])
 
@@ -169,6 +173,12 @@ IDIOMS = [
     *(interior, views_see_writes, copies_do_not, masked, scattered, outputs, spectrum_in_place, integers),
     *(parts_see_writes, real_total),
     *(loop_over_rows, real_work_array, rows, Model(), functools.partial(rows), in_a_closure(A, OPERATOR)),
+    # Library code without a rule
+    lambda x: np.asarray(x) * np.array(x, dtype=float) + np.array([x[0], x[1]])[1],
+    lambda x: scipy.linalg.solve_triangular(S.toarray(), x) + spla.spsolve(S.tocsc(), x) + LU.solve(x),
+    lambda x: scipy.integrate.cumulative_trapezoid(x, axis=0, initial=0),
+    lambda x: scipy.ndimage.convolve1d(field(x), [1, -2, 0.5], axis=1, mode="constant", cval=3.0),
+    lambda x: scipy.special.softmax(x, axis=0) + scipy.special.logsumexp(x, 0),
     # Results
     lambda x: x,
     lambda x: x[3],
@@ -341,7 +351,7 @@ def test_a_constant_is_copied_and_is_of_size_one_if_it_can_be():
 
 
 def test_linear_operations_stay_linear_and_real_work_is_not_doubled():
-    assert kinds(lambda x: x.mean(axis=0)) == [Input, Matrix]
+    assert kinds(lambda x: x.sum(axis=0)) == [Input, Matrix]
     assert kinds(lambda x: np.gradient(field(x), axis=1)) == [Input, Matrix]
     assert kinds(lambda x: np.fft.fft(x, axis=0).real) == [Input, Operator]
     assert kinds(lambda x: (1j * c * x).imag) == [Constant, Input, Entrywise]

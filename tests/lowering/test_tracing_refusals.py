@@ -8,8 +8,6 @@ import warnings
 import numba
 import numpy as np
 import pytest
-import scipy.integrate
-import scipy.linalg
 import scipy.ndimage
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
@@ -23,7 +21,6 @@ D = 6
 X = Input(D, (), "x")
 A = np.arange(D * D).reshape(D, D) % 5 + 9 * np.eye(D)
 LU = spla.splu(sp.csc_array(A))
-WORK = np.zeros((D, PARTICLES))
 compiled = numba.njit(lambda x: 2 * x)
 compiled_ufunc = numba.vectorize(lambda x: 2 * x)
 
@@ -33,17 +30,6 @@ class Holder:
 
     def rows(self, x):
         return np.array([x[0], x[1]])  # here
-
-
-def assigns(x):
-    WORK[1:] = x[1:]  # here
-    return WORK
-
-
-def accumulates(x):
-    total = WORK
-    total += x  # here
-    return total
 
 
 def branches(x):
@@ -69,7 +55,7 @@ def swallows(x):
 def retries(x):
     while True:
         try:
-            return np.asarray(x)  # here
+            return np.sort(x, axis=0)  # here
         except Exception:
             continue
 
@@ -107,19 +93,13 @@ def two_masks(x):
 
 
 REFUSALS = [
-    (lambda x: np.asarray(x) * 2, "drop it"),
-    (lambda x: np.array(x), "x.copy()"),
-    (lambda x: Holder().rows(x), "np.stack"),
+    (lambda x: Holder().rows(x), "arithmetic, ufuncs"),
     (lambda x: np.c_[x[0], x[1]].T, "np.concatenate"),
-    (lambda x: scipy.linalg.solve_triangular(A, x), "dlr.linear_map(lu.solve)"),
-    (lambda x: spla.spsolve(sp.csc_array(A), x), "dlr.linear_map(lambda b"),
-    (lambda x: scipy.integrate.cumulative_trapezoid(x, axis=0), "np.cumsum"),
-    (assigns, "np.zeros_like(x)"),
-    (accumulates, "np.zeros_like(x)"),
+    (lambda x: scipy.ndimage.median_filter(x, (3, 1)), "np.pad"),
+    (lambda x: scipy.ndimage.laplace(x), "axis=0"),
+    (lambda x: np.sqrt(-(x + 0j)).imag, "np.sqrt(-x + 0j)"),
     (lambda x: Holder.matrix.dot(x), "A @ x"),
     (lambda x: Holder.operator @ x, "dlr.linear_map"),
-    (lambda x: LU.solve(x), "dlr.linear_map(lu.solve)"),
-    (lambda x: scipy.ndimage.convolve1d(x, [1, -2, 1], axis=0), "dlr.linear_map"),
     (lambda x: compiled(x), "plain NumPy"),
     (lambda x: compiled_ufunc(x), "plain NumPy"),
     (lambda x: math.exp(x[0]), "np.exp"),
@@ -127,7 +107,7 @@ REFUSALS = [
     (branches, "np.where"),
     (iterates, "np.where"),
     (swallows, "arithmetic, ufuncs"),
-    (retries, "drop it"),
+    (retries, "arithmetic, ufuncs"),
     (raises, "arithmetic, ufuncs"),
     (exits, "arithmetic, ufuncs"),
     (long_loop, "whole arrays"),
@@ -176,7 +156,7 @@ def test_a_refusal_names_the_line_and_what_to_write(f, advice, capsys):
     assert error.file == __file__
     assert error.source.endswith("# here") or error.source == inspect.getsource(f).strip()
     assert f"line {error.line}" in str(error) and error.operation in str(error)
-    assert not WORK.any() and capsys.readouterr() == ("", "")
+    assert capsys.readouterr() == ("", "")
 
 
 def test_tracing_is_silent_and_restores_what_it_sets(capsys):

@@ -3,6 +3,7 @@
 To add a rule, decorate a function with ``@rule(np.something)`` and give it that function's arguments. Most rules are
 written in NumPy operations that have rules already. Otherwise use `moves.move` for a function that only moves
 entries, `linear.acting` for one that is linear along some axes, or `operands.each` for one that works entry by entry.
+A function that has no rule is tried by `opaque`.
 """
 
 import contextlib
@@ -12,16 +13,25 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
 import scipy.fft
 
+from dlr_mpi.equation.one_state import OfOneState
 from dlr_mpi.lowering.graph import Node
 
 # Importing a module of rules enters them in the table.
-from dlr_mpi.lowering.tracing import composed, fourier, indexing, products, reductions, refusal, stencils  # noqa: F401
+from dlr_mpi.lowering.tracing import (
+    branches,
+    composed,
+    fourier,
+    indexing,
+    products,
+    reductions,
+    refusal,
+    stencils,
+)  # noqa: F401
 from dlr_mpi.lowering.tracing.operands import as_stand_in, full_nodes
 from dlr_mpi.lowering.tracing.rebinding import rebound
 from dlr_mpi.lowering.tracing.refusal import Untraceable
@@ -30,6 +40,8 @@ from dlr_mpi.lowering.tracing.tape import ACTIVE, PARTICLES, Abort, Tape, refuse
 
 __all__ = ["Untraceable", "trace"]
 
+_need_copies: set[Any] = set()  # It has the code of the functions whose copies were traced last time.
+
 
 def trace(f: Callable[..., Any], *arguments: Any) -> tuple[Node, tuple[int, ...]]:
     """The graph of ``f(*arguments)``, flattened, and its shape for one particle.
@@ -37,12 +49,14 @@ def trace(f: Callable[..., Any], *arguments: Any) -> tuple[Node, tuple[int, ...]
     Each `Node` among the arguments is passed as a stand-in of shape (size, n). Raises `Untraceable`, or the
     `InputError` of a `linear_map` that is not linear.
     """
-    tape, result = _record(f, arguments)
-    if tape.met_real_code:
-        method = type(f).__call__
-        plain = MethodType(method, f) if isinstance(method, FunctionType) else f
-        second, result = _record(rebound(plain), arguments)
-        tape = tape if second.raised else second  # an exception may be the copy's fault
+    code = getattr(f, "__code__", type(f))
+    tape, result = _record(f, arguments, rebinds=isinstance(f, OfOneState) or code in _need_copies)
+    if isinstance(tape.refusal, Untraceable) and not (tape.refusal.is_long or tape.refusal.mixes):
+        second, result = _record(f, arguments, rebinds=not tape.rebinds)
+        copy, original = (tape, second) if tape.rebinds else (second, tape)
+        # The copy gets further, but an exception may be its own fault.
+        tape = second if not second.refusal else original if copy.raised else copy
+        (_need_copies.discard if copy.refusal else _need_copies.add)(code)
     if isinstance(tape.refusal, Untraceable) and not tape.refusal.file:
         raise Untraceable(tape.refusal.operation, tape.refusal.advice, *refusal.definition(f))
     if tape.refusal:
@@ -50,15 +64,15 @@ def trace(f: Callable[..., Any], *arguments: Any) -> tuple[Node, tuple[int, ...]
     return result
 
 
-def _record(f: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Tape, Any]:
-    tape = Tape(max((a.size for a in arguments if isinstance(a, Node)), default=1), sys._getframe())
+def _record(f: Callable[..., Any], arguments: tuple[Any, ...], rebinds: bool) -> tuple[Tape, Any]:
+    tape = Tape(max((a.size for a in arguments if isinstance(a, Node)), default=1), sys._getframe(), rebinds)
     token, result = ACTIVE.set(tape), None
     try:
         with _quiet(), scipy.fft.set_backend(fourier.Backend):
             given = [
                 StandIn((a.size, PARTICLES), REAL, (a,)) if isinstance(a, Node) else a for a in arguments
             ]
-            result = _graph_of(f(*given))
+            result = _graph_of((rebound(f) if rebinds else f)(*given))
     except (Abort, Exception, SystemExit) as error:
         if not tape.refusal:
             tape.refusal, tape.raised = _blame(error), not _names_stand_in(error)

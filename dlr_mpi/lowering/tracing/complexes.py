@@ -1,4 +1,8 @@
-"""Complex arithmetic, on real and imaginary parts. A part that is known to be zero is None."""
+"""Complex arithmetic, on real and imaginary parts. A part that is known to be zero is None.
+
+The sign of such a zero is not followed, though on a branch cut it decides the side. So it is written as -0.0, which
+the functions that would see it refuse. An imaginary part of +0.0 is NumPy's too.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -31,11 +35,28 @@ def parts(value: Any) -> tuple[Any, Any]:
 
 def join(real: Any, imaginary: Any, *like: Any) -> StandIn:
     """The complex stand-in with these parts, broadcast against the arrays `like`."""
-    pair = [as_array(0.0 if part is None else part) for part in (real, imaginary)]
+    pair = [as_array(zero if part is None else part) for part, zero in ((real, 0.0), (imaginary, -0.0))]
     shapes = {dims_of(as_array(array)) for array in like} - {(), *map(dims_of, pair)}
     if shapes and (dims := np.broadcast_shapes(*shapes, *map(dims_of, pair))) not in map(dims_of, pair):
         pair[0] = np.broadcast_to(pair[0], dims)
     return combine(lambda *nodes: nodes, COMPLEX, *pair)
+
+
+def is_unsigned_zero(x: Any) -> bool:
+    node = x.nodes[-1] if isinstance(x, StandIn) and x.nodes else None
+    return isinstance(node, Constant) and bool((np.signbit(node.values) & (node.values == 0)).any())
+
+
+def _sum(combined: Callable[[Any, Any], Any], z: Any, w: Any) -> StandIn:
+    """A zero of either sign, added to +0.0 or taken from it, gives +0.0."""
+    real, imaginary = map(combined, parts(z), parts(w))
+    if imaginary is None:
+        firsts = (z, w) if combined is _plus else (z,)
+        doubtful = (
+            is_unsigned_zero(a.imag) if isinstance(a, StandIn) else np.signbit(a.imag).any() for a in firsts
+        )
+        imaginary = None if all(doubtful) else 0.0
+    return join(real, imaginary, z, w)
 
 
 def _plus(a: Any, b: Any) -> Any:
@@ -71,14 +92,14 @@ def _power(z: Any, exponent: Any) -> Any:
         and exponent in range(-_MAX_POWER, _MAX_POWER + 1)
     ):
         count = int(np.real(exponent))
-        result = np.ones_like(z, COMPLEX) if count == 0 else z + 0j
+        result = np.ones_like(z, COMPLEX) if count == 0 else z.astype(COMPLEX)
         for _ in range(abs(count) - 1):
             result = result * z
         return result if count >= 0 else 1 / result
     return (
         _polar(np.abs(z) ** exponent, np.angle(z) * exponent)
         if np.isrealobj(exponent)
-        else np.exp(exponent * np.log(z + 0j))
+        else np.exp(exponent * np.log(z.astype(COMPLEX)))
     )
 
 
@@ -99,8 +120,8 @@ def _angle(z: StandIn, deg: bool = False) -> StandIn:
 
 
 UFUNCS: dict[Any, Callable[..., Any]] = {
-    np.add: lambda z, w: join(*map(_plus, parts(z), parts(w)), z, w),
-    np.subtract: lambda z, w: join(*map(_minus, parts(z), parts(w)), z, w),
+    np.add: lambda z, w: _sum(_plus, z, w),
+    np.subtract: lambda z, w: _sum(_minus, z, w),
     np.multiply: lambda z, w: join(*bilinear(np.multiply, parts(z), parts(w))),
     np.divide: _divide,
     np.power: _power,

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dlr_mpi.lowering.tracing.linear import times
+from dlr_mpi.lowering.tracing.linear import times, typed
 from dlr_mpi.lowering.tracing.operands import as_array, dims_of
 from dlr_mpi.lowering.tracing.standin import StandIn
-from dlr_mpi.lowering.tracing.tape import refuse
 
 Labels = list[Hashable]
 Factor = tuple[Any, Labels]
@@ -56,8 +55,6 @@ def contract(
     operands: Sequence[Any], labels: Sequence[Sequence[Hashable]], result: Sequence[Hashable]
 ) -> Any:
     arrays = [as_array(operand) for operand in operands]
-    if all(array.dtype == np.bool_ for array in arrays):
-        refuse("a product of masks", "cast one with astype(float)")
     length: dict[Hashable, int] = {}
     for array, names in zip(arrays, labels, strict=True):
         for label, size in zip(names, dims_of(array), strict=True):
@@ -74,7 +71,13 @@ def contract(
         ]
         best = sizes.index(min(sizes))
         x = _pair(x, factors.pop(best), keeps[best], length)
-    return _arranged(_summed(x, {*result}), list(result))
+    product = _arranged(_summed(x, {*result}), list(result))
+    dtype = np.result_type(*(array.dtype for array in arrays))
+    return (
+        product
+        if product.dtype == dtype
+        else typed(product * 1.0 if dtype.kind != "c" else product + 0j, dtype)
+    )
 
 
 def _plain(array: Any, labels: Labels, length: dict[Hashable, int]) -> Factor:

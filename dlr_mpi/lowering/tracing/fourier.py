@@ -20,7 +20,8 @@ def _transform(
     function: Callable[..., Any], names: tuple[str, ...], default: Any, /, *given: Any, **options: Any
 ) -> Any:
     """`names` are those of the function's positional arguments, and `default` is its axis or axes."""
-    options |= zip(names, given, strict=False)
+    options |= zip(names[: len(given)], given, strict=True)
+    out = options.pop("out", None)
     x: StandIn = as_array(options.pop(names[0]))
     which = "axis" if "axis" in names else "axes"
     axes = options.get(which, default)
@@ -28,10 +29,14 @@ def _transform(
         axes = range(-len(options["s"]), 0)
     axes = axes_of(x, axes)
     options[which] = axes[0] if which == "axis" else axes
-    return acting(x, axes, partial(function, **options), function.__name__)
+    result = acting(x, axes, partial(function, **options), function.__name__)
+    return result if out is None else np.copyto(out, result) or out
 
 
-for _module, _data, _families in ((np.fft, "a", _FOURIER), (scipy.fft, "x", _FOURIER + _REAL)):
+for _module, _data, _last, _families in (
+    (np.fft, "a", ("out",), _FOURIER),
+    (scipy.fft, "x", ("overwrite_x", "workers", "orthogonalize"), _FOURIER + _REAL),
+):
     for _family in _families:
         for _suffix, _names, _default in (
             ("", ("n", "axis"), -1),
@@ -39,7 +44,7 @@ for _module, _data, _families in ((np.fft, "a", _FOURIER), (scipy.fft, "x", _FOU
             ("n", ("s", "axes"), None),
         ):
             if _function := getattr(_module, _family + _suffix, None):
-                _all = (_data, *(("type",) if _family in _REAL else ()), *_names, "norm")
+                _all = (_data, *(("type",) if _family in _REAL else ()), *_names, "norm", *_last)
                 RULES[_function] = partial(_transform, _function, _all, _default)
 
 

@@ -10,12 +10,13 @@ from dlr_mpi.lowering.tracing.protocols import rule
 from dlr_mpi.lowering.tracing.standin import StandIn
 from dlr_mpi.lowering.tracing.tape import PARTICLES
 from dlr_mpi.lowering.tracing.ufuncs import cast
+from dlr_mpi.lowering.tracing.work import unwrapped
 
 
 def _check_slices(x: StandIn, key: Any) -> None:
     """Refuse ``x[:, :100]``, which takes all of the few particles here but not all of a tile's."""
     last = key[-1] if isinstance(key, tuple) and key else key
-    if isinstance(last, slice) and last != slice(None) and x.dims[-1:] == (PARTICLES,):
+    if isinstance(last, slice) and last != slice(None) and x.tape.tail and x.dims[-1:] == (PARTICLES,):
         items = [item for item in key if item is not None] if isinstance(key, tuple) else [key]
         on_last_axis = len(items) == x.ndim or any(item is ... for item in items)
         whole = not last.start and (last.stop is None or isinstance(last.stop, Count))
@@ -25,6 +26,7 @@ def _check_slices(x: StandIn, key: Any) -> None:
 
 @rule(operator.getitem)
 def _index(x: Any, key: Any) -> Any:
+    key = unwrapped(key)
     if not isinstance(x, StandIn) or holds_stand_in(key):
         return masks.pick(x, key)
     _check_slices(x, key)

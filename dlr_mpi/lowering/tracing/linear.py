@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,10 @@ import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from dlr_mpi.lowering.graph import Constant, Matrix, Node, Operator
-from dlr_mpi.lowering.tracing import complexes
+from dlr_mpi.lowering.tracing import complexes, refusal
 from dlr_mpi.lowering.tracing.operands import full_nodes, particles_last, refuse_mixing
-from dlr_mpi.lowering.tracing.standin import COMPLEX, REAL, StandIn
-from dlr_mpi.lowering.tracing.tape import PARTICLES, active
+from dlr_mpi.lowering.tracing.standin import COMPLEX, FOLLOWED, REAL, StandIn
+from dlr_mpi.lowering.tracing.tape import active, refuse
 
 _SPARSE_ENOUGH = 16  # entries of a Kronecker product, for each of its rows or columns
 
@@ -24,7 +24,7 @@ def axes_of(x: StandIn, axis: Any) -> tuple[int, ...]:
 
 def along(x: StandIn, axes: Sequence[int], body: Callable[[StandIn], StandIn]) -> StandIn:
     """`body`, which changes `axes` only and needs the particles last, applied to `x` wherever its particles are."""
-    if x.ndim - 1 not in axes and x.nodes:
+    if (x.ndim - 1 not in axes or not active().tail) and x.nodes:
         return body(x)
     if x.known_nodes:
         refuse_mixing()
@@ -40,32 +40,34 @@ def acting(
     It is given arrays with particles along a last axis, so it must count `axes` from the front. It is first called
     on an array of no particles, for the shape and type of its result.
     """
+    return along(x, axes, lambda x: by_action(x, function, name, tuple(axes)))
 
-    def body(x: StandIn) -> StandIn:
-        dims, nodes = x.dims[:-1], full_nodes(x)
-        kept = [i for i, node in enumerate(nodes) if not isinstance(node, Constant) or node.values.any()] or [
-            0
-        ]
-        kind = COMPLEX if x.is_complex else REAL
-        empty = function(np.zeros((*dims, 0), kind))
-        size = math.prod(empty.shape[:-1])
-        active().allow(size * PARTICLES)
 
-        def action(part: Callable[[Any], Any], *values: np.ndarray) -> np.ndarray:
-            count = values[0].shape[1]
-            whole = np.zeros((len(values[0]), count), kind)  # a copy, which `function` may overwrite
-            for i, value in zip(kept, values, strict=True):
-                (whole.imag if i else whole.real)[...] = value
-            return np.ascontiguousarray(part(function(whole.reshape(*dims, count))), REAL).reshape(
-                size, count
-            )
+def by_action(
+    x: StandIn, function: Callable[[np.ndarray], np.ndarray], name: str, axes: tuple[int, ...] = ()
+) -> StandIn:
+    """As `acting`, for a stand-in whose particles are last."""
+    dims, nodes = x.own_dims, full_nodes(x)
+    kept = [i for i, node in enumerate(nodes) if not isinstance(node, Constant) or node.values.any()] or [0]
+    kind = COMPLEX if x.is_complex else REAL
+    empty = function(np.zeros((*dims, 0), kind))
+    size = math.prod(empty.shape[:-1])
+    active().allow(size * active().width)
 
-        operands = tuple(nodes[i] for i in kept)
-        parts = (np.real, np.imag) if np.iscomplexobj(empty) else (np.real,)
-        results = tuple(active().add(Operator(size, operands, partial(action, part), name)) for part in parts)
-        return StandIn((*empty.shape[:-1], PARTICLES), COMPLEX if len(parts) == 2 else REAL, results)
+    def action(part: Callable[[Any], Any], *values: np.ndarray) -> np.ndarray:
+        count = values[0].shape[1]
+        whole = np.zeros((len(values[0]), count), kind)  # a copy, which `function` may overwrite
+        for i, value in zip(kept, values, strict=True):
+            (whole.imag if i else whole.real)[...] = value
+        return np.ascontiguousarray(part(function(whole.reshape(*dims, count))), REAL).reshape(size, count)
 
-    return along(x, axes, body)
+    operands = tuple(nodes[i] for i in kept)
+    parts = (np.real, np.imag) if np.iscomplexobj(empty) else (np.real,)
+    results = tuple(
+        active().add(Operator(size, operands, partial(action, part), name, tuple(dims), axes))
+        for part in parts
+    )
+    return StandIn((*empty.shape[:-1], *active().tail), COMPLEX if len(parts) == 2 else REAL, results)
 
 
 def by_matrix(matrix: Any, x: StandIn, dims: Sequence[int], held: int = 0) -> StandIn:
@@ -73,23 +75,35 @@ def by_matrix(matrix: Any, x: StandIn, dims: Sequence[int], held: int = 0) -> St
     nodes: tuple[Node, ...] = tuple(
         active().add(Matrix(matrix.shape[0], (node,), matrix), held) for node in full_nodes(x)
     )
-    return StandIn((*dims, PARTICLES), COMPLEX if x.is_complex else REAL, nodes)
+    return StandIn((*dims, *active().tail), COMPLEX if x.is_complex else REAL, nodes)
 
 
-def total(x: StandIn, axes: Sequence[int], weight: float = 1.0) -> StandIn:
-    """`weight` times the sum over `axes`, which stay with length 1."""
+def total(x: StandIn, axes: tuple[int, ...]) -> StandIn:
+    """The sum over `axes`, which stay with length 1."""
 
     def body(x: StandIn) -> StandIn:
-        dims, count = x.dims[:-1], math.prod(x.dims[axis] for axis in axes)
-        size, kept = math.prod(dims), [1 if axis in axes else length for axis, length in enumerate(dims)]
-        columns = np.moveaxis(np.arange(size).reshape(dims), sorted(axes), range(-len(axes), 0)).ravel()
-        starts = np.arange(math.prod(kept) + 1) * count
-        matrix = scipy.sparse.csr_array(
-            (np.full(size, weight), columns, starts), shape=(len(starts) - 1, size)
-        )
-        return by_matrix(matrix, x, kept, size)
+        kept = [1 if axis in axes else length for axis, length in enumerate(x.own_dims)]
+        return by_matrix(_summing(x.own_dims, axes), x, kept, math.prod(x.own_dims))
 
     return along(x, axes, body)
+
+
+@lru_cache(16)
+def _summing(dims: tuple[int, ...], axes: tuple[int, ...]) -> Any:
+    size, count = math.prod(dims), math.prod(dims[axis] for axis in axes)
+    rows = math.prod(length for axis, length in enumerate(dims) if axis not in axes)
+    columns = np.moveaxis(np.arange(size).reshape(dims), sorted(axes), range(-len(axes), 0)).ravel()
+    return scipy.sparse.csr_array((np.ones(size), columns, np.arange(rows + 1) * count), shape=(rows, size))
+
+
+def typed(total: Any, dtype: Any) -> StandIn:
+    """A sum or a product of matrices, which was made in doubles, in the type that NumPy gives it."""
+    if dtype == np.bool_:
+        return total != 0
+    if dtype not in FOLLOWED:
+        refuse(f"sums in {dtype}", refusal.DOUBLES)
+    total.dtype = np.dtype(dtype)
+    return total
 
 
 def times(matrix: Any, x: StandIn, axis: int) -> StandIn:
@@ -105,9 +119,9 @@ def times(matrix: Any, x: StandIn, axis: int) -> StandIn:
     rows, columns = matrix.shape
 
     def body(x: StandIn) -> StandIn:
-        before, after = math.prod(x.dims[:axis]), math.prod(x.dims[axis + 1 : -1])
-        dims = (*x.dims[:axis], rows, *x.dims[axis + 1 : -1])
-        active().allow(math.prod(dims) * PARTICLES)
+        before, after = math.prod(x.dims[:axis]), math.prod(x.own_dims[axis + 1 :])
+        dims = (*x.dims[:axis], rows, *x.own_dims[axis + 1 :])
+        active().allow(math.prod(dims) * active().width)
         if before == after == 1:
             return by_matrix(matrix, x, dims)
         if (matrix.nnz if sparse else np.count_nonzero(matrix)) <= _SPARSE_ENOUGH * max(rows, columns):

@@ -54,7 +54,7 @@ def _masked(x: Any, key: Any) -> tuple[StandIn, StandIn]:
     """The view of `x` whose last axes the mask in `key` covers, and a copy of that mask."""
     *front, mask = key if isinstance(key, tuple) else (key,)
     if not isinstance(x, StandIn) or not isinstance(mask, StandIn) or mask.dtype != np.bool_:
-        _refuse()
+        refuse("an index that depends on the state", "use np.where for a choice, and np.interp for a table")
     picks = all(isinstance(item, int | np.integer) for item in front)
     keeps = all(isinstance(item, slice) or item is ... for item in front)
     if not (picks or keeps) or (... not in front and len(front) + mask.ndim != x.ndim):

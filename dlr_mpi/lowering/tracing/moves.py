@@ -12,13 +12,12 @@ from dlr_mpi.lowering.tracing import refusal
 from dlr_mpi.lowering.tracing.operands import as_array, as_stand_in, cells_of, holds_stand_in, refuse_mixing
 from dlr_mpi.lowering.tracing.protocols import RULES, rule
 from dlr_mpi.lowering.tracing.standin import StandIn
-from dlr_mpi.lowering.tracing.tape import PARTICLES, active, refuse
+from dlr_mpi.lowering.tracing.tape import active, refuse
 from dlr_mpi.lowering.tracing.ufuncs import cast
 
 # Functions of one array, and of a nested list of arrays.
 _OF_ONE: list[Any] = [
     *(
-        np.ravel,
         np.transpose,
         np.swapaxes,
         np.moveaxis,
@@ -39,7 +38,7 @@ _OF_ONE: list[Any] = [
         np.triu,
         np.take_along_axis,
     ),
-    *(np.fft.fftshift, np.fft.ifftshift, sliding_window_view, np.ndarray.flatten, np.ndarray.transpose),
+    *(np.fft.fftshift, np.fft.ifftshift, sliding_window_view, np.ndarray.transpose),
     *([np.unstack] if hasattr(np, "unstack") else []),
 ]
 _OF_LIST: list[Any] = [np.vstack, np.hstack, np.dstack, np.column_stack, np.block]
@@ -121,6 +120,7 @@ def _broadcast_arrays(*arrays: Any) -> tuple[Any, ...]:
 @rule(np.roll)
 def _roll(a: StandIn, shift: Any, axis: Any = None) -> StandIn:
     # A shift by a multiple of the few particles here would go unseen.
+    a = as_array(a)
     shifts, axes = np.broadcast_arrays(shift, -1 if axis is None else axis)
     if shifts[axes % a.ndim == a.ndim - 1].any() and a.seems_particles_last() and a.nodes:
         refuse_mixing()
@@ -138,13 +138,37 @@ def _insert(arr: Any, obj: Any, values: Any, axis: int | None = None) -> StandIn
 @rule(np.ndarray.reshape)
 def _reshape_method(x: StandIn, *shape: Any, order: Any = "C") -> StandIn:
     dims = np.empty(x.dims, []).reshape(*shape).shape  # of an array that takes no memory
-    nodes = x.known_nodes if order == "C" and dims[-1:] == (PARTICLES,) else None
+    nodes = x.known_nodes if order == "C" and active().ends_in_particles(dims) else None
     return x.viewed(lambda cells: cells.reshape(dims, order=order), dims, x.dtype, nodes)
 
 
 @rule(np.reshape)
 def _reshape(a: StandIn, shape: Any = None, order: Any = "C", *, newshape: Any = None) -> StandIn:
     return _reshape_method(a, newshape if shape is None else shape, order=order)
+
+
+@rule(np.ravel)
+def _ravel(a: Any, order: Any = "C") -> StandIn:
+    return move(np.ravel, a, order) if order != "C" else _reshape_method(as_array(a), -1)
+
+
+RULES[np.ndarray.flatten] = lambda x, order="C": _ravel(x, order).copy()
+
+
+@rule(np.asarray, np.asanyarray, np.ascontiguousarray, np.asarray_chkfinite)
+def _asarray(a: Any, dtype: Any = None, order: Any = None, *, copy: bool | None = None) -> StandIn:
+    x = as_array(a)
+    return x.astype(x.dtype if dtype is None else dtype, order or "K", copy=bool(copy))
+
+
+@rule(np.array)
+def _array(a: Any, dtype: Any = None, *, copy: bool | None = True, order: Any = "K") -> StandIn:
+    return _asarray(a, dtype, order, copy=copy)
+
+
+@rule(np.full)
+def _full(shape: Any, fill_value: Any, dtype: Any = None) -> StandIn:
+    return full_like(as_array(fill_value), fill_value, dtype, shape=shape)
 
 
 @rule(np.copy)

@@ -12,6 +12,7 @@ from dlr_mpi.lowering.tracing.count import Count, refuse_count
 from dlr_mpi.lowering.tracing.protocols import Traced
 from dlr_mpi.lowering.tracing.standin import COMPLEX, REAL, StandIn
 from dlr_mpi.lowering.tracing.tape import FIRST_ENTRY, PARTICLES, active, refuse
+from dlr_mpi.lowering.tracing.work import Work, holds_stand_in
 
 Array = StandIn | np.ndarray
 Restore = Callable[[StandIn], StandIn]
@@ -21,14 +22,12 @@ def refuse_mixing() -> NoReturn:
     refuse("an operation that mixes particles, or tells them apart", refusal.MIXING)
 
 
-def holds_stand_in(value: Any) -> bool:
-    return isinstance(value, Traced) or (isinstance(value, list | tuple) and any(map(holds_stand_in, value)))
-
-
 def as_array(value: Any) -> Any:
     """A stand-in, or a real array of numbers."""
     if isinstance(value, StandIn):
         return value
+    if type(value) is Work:
+        return value.current()
     if isinstance(value, Traced):
         refuse("this use of entries picked by a mask", refusal.BRANCH)
     if isinstance(value, Count):
@@ -62,7 +61,7 @@ def as_stand_in(value: Any) -> StandIn:
 
 def full_nodes(x: StandIn) -> tuple[Node, ...]:
     """The nodes of `x`, with constants at full size."""
-    size = math.prod(x.dims[:-1])
+    size = math.prod(x.own_dims)
     return tuple(
         constant(np.broadcast_to(node.values, size)) if isinstance(node, Constant) else node
         for node in x.nodes or refuse_mixing()
@@ -122,6 +121,8 @@ def _node(array: Array, dims: tuple[int, ...]) -> Node | None:
             return array.nodes[0] if array.nodes else None
     elif array.size == 1:
         return active().constant(array)
+    elif not active().tail:
+        return active().constant(array if array.shape == dims else np.broadcast_to(array, dims))
     elif array.shape[-1] == 1:
         return active().constant(np.broadcast_to(array[..., 0], dims[:-1]))
     return active().read(np.broadcast_to(cells_of(array), dims))
@@ -132,7 +133,7 @@ def combine(build: Callable[..., tuple[Node, ...]], dtype: Any, *arrays: Array) 
     shapes = {dims_of(array) for array in arrays} - {()}
     dims = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     active().allow(math.prod(dims))
-    if dims[-1:] == (PARTICLES,):
+    if active().ends_in_particles(dims):
         nodes = [_node(array, dims) for array in arrays]
         if None not in nodes:
             return StandIn(dims, dtype, build(*nodes))

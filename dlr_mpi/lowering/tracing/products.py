@@ -9,11 +9,12 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from scipy.sparse.linalg import LinearOperator
 
 from dlr_mpi.lowering.tracing.contraction import Labels, contract
-from dlr_mpi.lowering.tracing.linear import acting, product_along, times
+from dlr_mpi.lowering.tracing.linear import acting, product_along, times, typed
 from dlr_mpi.lowering.tracing.operands import as_array, dims_of
 from dlr_mpi.lowering.tracing.protocols import RULES, rule
 from dlr_mpi.lowering.tracing.standin import StandIn
 from dlr_mpi.lowering.tracing.tape import refuse
+from dlr_mpi.lowering.tracing.work import unwrapped
 
 
 def _leading(count: int) -> Labels:
@@ -45,20 +46,22 @@ def _with_operator(matrix: Any, x: StandIn, axis: int) -> StandIn:
         if matrix.shape[1] != x.dims[axis]:
             raise ValueError(f"an operator of shape {matrix.shape} meets an axis of length {x.dims[axis]}")
         return acting(x, (axis,), partial(product_along, matrix, axis), "a LinearOperator")
-    if matrix.ndim == 1:
-        return times(matrix.reshape(1, -1), x, axis).squeeze(axis)
-    return times(matrix, x, axis)
+    product = (
+        times(matrix, x, axis) if matrix.ndim == 2 else times(matrix.reshape(1, -1), x, axis).squeeze(axis)
+    )
+    return typed(product, np.result_type(matrix.dtype, x.dtype))
 
 
 @rule(np.matmul, np.linalg.matmul)
 def _matmul(a: Any, b: Any) -> Any:
+    a, b = unwrapped((a, b))
     if scipy.sparse.issparse(a) or isinstance(a, LinearOperator):
         return _with_operator(a, as_array(b), 0)
     if scipy.sparse.issparse(b) or isinstance(b, LinearOperator):
         return _with_operator(b.T, as_array(a), a.ndim - 1)
     a, b = as_array(a), as_array(b)
-    if isinstance(a, np.ndarray) and a.ndim == b.ndim == 2 and a.dtype != np.bool_:
-        return times(a, b, 0)
+    if isinstance(a, np.ndarray) and a.ndim == 2 and b.ndim in (1, 2):
+        return _with_operator(a, b, 0)
     rows, columns = ["row"] * (a.ndim > 1), ["column"] * (b.ndim > 1)
     labels = [[*_leading(a.ndim - 2), *rows, "sum"], [*_leading(b.ndim - 2), "sum", *columns]]
     return contract((a, b), labels, [*_leading(max(a.ndim, b.ndim) - 2), *rows, *columns])

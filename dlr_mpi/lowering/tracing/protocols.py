@@ -13,12 +13,12 @@ from dlr_mpi.lowering.tracing.tape import (
     ACTIVE,
     active,
     refuse,
-    refuse_real,
     users_frames,
 )
 
 Rule = TypeVar("Rule", bound=Callable[..., Any])
 RULES: dict[Any, Callable[..., Any]] = {}
+OTHER_CODE = "other code"  # the key of the rule for a function that has none of its own
 _LIKE_FUNCTIONS = {  # methods that take the arguments of NumPy's function of that name
     *("sum", "mean", "prod", "max", "min", "any", "all", "var", "std", "cumsum", "cumprod", "trace"),
     *("clip", "round", "ravel", "swapaxes", "squeeze", "repeat", "take", "diagonal"),
@@ -38,14 +38,26 @@ def rule(*functions: Any) -> Callable[[Rule], Rule]:
 def dispatch(key: Any, name: str, /, *arguments: Any, **options: Any) -> Any:
     """Apply the rule for `key`. Any failure ends the trace, lest the user's code catch it and take another path."""
     active().count_operation()
-    if key not in RULES:
-        refuse(name, refusal.OTHER)
     try:
         out = options.pop("out", None)
-        result = RULES[key](*arguments, **options)
+        if key in RULES:
+            result = RULES[key](*arguments, **options)
+        elif (result := RULES[OTHER_CODE](key, arguments, options)) is None:
+            refuse(name, refusal.OTHER)
         return result if out is None else RULES[np.copyto](out, result) or out
     except Exception as error:
         refuse(f"this use of {name} ({type(error).__name__}: {error})", refusal.OTHER)
+
+
+def converted() -> np.ndarray:
+    """The answer to code that asks for the state as a real array."""
+    if sys._getframe(2).f_code.co_name == "_matmul_dispatch":
+        return np.empty((), object)  # On this, a sparse matrix leaves the product to its other operand.
+    refuse(*refusal.conversion(list(users_frames())))
+
+
+def _is_work(value: Any) -> bool:
+    return hasattr(type(value), "is_work")
 
 
 class Traced(NDArrayOperatorsMixin):
@@ -58,25 +70,31 @@ class Traced(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
         outs = options.pop("out", None)
+        if any(map(_is_work, inputs + (outs or ()))):
+            return NotImplemented
         if method == "__call__":
             return dispatch(np.ufunc, name, ufunc, inputs, outs, **options)
         return dispatch((np.ufunc, method), name, ufunc, inputs, out=outs and outs[0], **options)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if any(hasattr(kind, "is_work") for kind in types):
+            return NotImplemented
         return dispatch(function, f"{function.__module__}.{function.__name__}", *arguments, **options)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        if sys._getframe(1).f_code.co_name == "_matmul_dispatch":
-            return np.empty((), object)  # on which a sparse matrix leaves the product to its other operand
-        refuse_real(*refusal.conversion(list(users_frames())))
+        return converted()
 
-    def __bool__(self) -> NoReturn:
-        refuse("a branch on the state's values", refusal.BRANCH)
+    def for_each_particle(self, function: Any, arguments: tuple[Any, ...]) -> Any:
+        """An `OfOneState` calls this with its arguments, of which this is one."""
+        return RULES[Traced.for_each_particle](function, arguments)
+
+    def __bool__(self) -> bool:
+        return dispatch(bool, "a branch", self)
 
     def __float__(self) -> NoReturn:
         refuse(
             "taking one number from the state",
-            "use NumPy's functions on whole rows, such as np.exp for math.exp",
+            "use NumPy's functions, such as np.exp for math.exp, and np.interp for a table",
         )
 
     __int__ = __complex__ = __float__

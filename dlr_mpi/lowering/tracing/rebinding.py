@@ -1,87 +1,87 @@
 """A copy of a user's function, for habits that reach none of NumPy's protocols.
 
-``np.array([row, row])``, ``np.r_[a, b]``, ``np.zeros(x.shape)``, ``A.dot(x)`` and ``operator @ x`` never ask the
-stand-in. The copy shares the function's code, but finds substitutes under the names that it takes from its module, its
-closure and ``self``. The function, its module and NumPy stay as they are.
+``np.zeros(n)``, ``np.asarray(x)``, ``math.exp(x[0])``, ``max(a, b)`` and ``lu.solve(x)`` never ask the stand-in. The
+copy shares the function's code, but finds substitutes under the names that it takes from its module, its closure and
+``self``: real arrays that can take the state, and libraries that hand it to the rules. The function, its module and
+NumPy stay as they are.
 """
 
 import contextlib
 import dis
+import enum
 import functools
-import os
+import sys
 from collections.abc import Callable, Iterator
-from types import CellType, CodeType, FunctionType, MethodType
+from types import BuiltinMethodType, CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from dlr_mpi.lowering.tracing.count import Count
-from dlr_mpi.lowering.tracing.operands import as_array, as_stand_in, holds_stand_in
-from dlr_mpi.lowering.tracing.refusal import NUMERICAL
+from dlr_mpi.lowering.tracing import opaque
+from dlr_mpi.lowering.tracing.protocols import RULES, dispatch
+from dlr_mpi.lowering.tracing.scalars import BUILTINS
 from dlr_mpi.lowering.tracing.standin import StandIn
 from dlr_mpi.lowering.tracing.tape import ACTIVE
+from dlr_mpi.lowering.tracing.work import Work, forward, holds_stand_in, unwrapped, wrapped
 
-_LEFT_ALONE = (*NUMERICAL, os.path.dirname(__file__))
-
-
-def _of_rows(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function that takes a list of rows for an array."""
-
-    def substitute(a: Any, *arguments: Any, **options: Any) -> Any:
-        return function(as_array(a) if holds_stand_in(a) else a, *arguments, **options)
-
-    return substitute
-
-
-def _joining(function: Callable[..., Any]) -> Callable[..., Any]:
-    def substitute(rows: Any, dtype: Any = None, **options: Any) -> Any:
-        if isinstance(rows, list | tuple) and holds_stand_in(rows) and not options:
-            joined = as_array(rows)
-            return joined if dtype is None else joined.astype(dtype)
-        return function(rows, dtype, **options)
-
-    return substitute
+_LIBRARIES = {"numpy", "scipy", "math"}  # Their code is not copied, but given to the rules.
+_LEFT_ALONE = {*sys.stdlib_module_names, "numba"} - {"math"}
+_OURS = ("dlr_mpi.lowering.", "dlr_mpi.kernels.", "dlr_mpi.equation.one_state")
+# Memory that is not cleared could hold the cells of an earlier trace.
+_CLEARED: dict[Any, Any] = {np.empty: np.zeros, np.empty_like: np.zeros_like}
+# An object with one of these methods is more than a holder of attributes, and a proxy would lack the method.
+_PROTOCOLS = (
+    "__getitem__",
+    "__iter__",
+    "__len__",
+    "__add__",
+    "__matmul__",
+    "__enter__",
+    "__bool__",
+    "__index__",
+)
 
 
-def _filling(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function that makes an array, which is a stand-in if the number of particles sizes it."""
+class _Library:
+    """A library's function, or an object of it that can be called."""
 
-    def substitute(shape: Any, *arguments: Any, **options: Any) -> Any:
-        array = (np.zeros if function is np.empty else function)(shape, *arguments, **options)
-        lengths = shape if isinstance(shape, list | tuple) else [shape]
-        sized = ACTIVE.get() is not None and any(isinstance(length, Count) for length in lengths)
-        return as_stand_in(array) if sized else array
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
 
-    return substitute
+    def __getattr__(self, name: str) -> Any:
+        return rebound(getattr(self._function, name))
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if self._function in (np.copyto, np.putmask):
+            return forward(self._function, *arguments, **options)
+        return rebound(forward(self._on_unwrapped, *arguments, **options))
+
+    def _on_unwrapped(self, *arguments: Any, **options: Any) -> Any:
+        function = self._function
+        is_known = type(function).__hash__ is not None
+        if not holds_stand_in([*arguments, *options.values()]):
+            return (_CLEARED.get(function, function) if is_known else function)(*arguments, **options)
+        if is_known and function in RULES and not any(map(_has_own_rules, arguments)):
+            return dispatch(function, function.__name__, *arguments, **options)
+        found = None if is_known and function in RULES else opaque.traced(function, arguments, options)
+        return function(*arguments, **options) if found is None else found
+
+
+def _has_own_rules(value: Any) -> bool:
+    """Whether it stands for the entries that a mask picks."""
+    return hasattr(type(value), "is_stand_in") and not isinstance(value, StandIn)
 
 
 class _Rows:
     """For ``np.r_``."""
 
-    def __getitem__(self, parts: Any) -> Any:
-        return np.concatenate(parts) if isinstance(parts, tuple) and holds_stand_in(parts) else np.r_[parts]
-
-
-_SUBSTITUTES = {
-    id(np.r_): _Rows(),
-    **{id(f): _joining(f) for f in (np.array, np.asarray)},
-    **{id(f): _filling(f) for f in (np.zeros, np.empty, np.ones, np.full)},
-    **{
-        id(f): _of_rows(f) for f in (np.sum, np.mean, np.prod, np.max, np.min, np.any, np.all, np.std, np.var)
-    },
-}
-
-
-class _NumPy:
-    def __getattr__(self, name: str) -> Any:
-        value = getattr(np, name)
-        return _SUBSTITUTES.get(id(value), value)
-
-
-class _Dense(np.ndarray):
-    def dot(self, b: Any, out: Any = None) -> Any:
-        return np.dot(self.view(np.ndarray), b, out=out)
+    def __getitem__(self, key: Any) -> Any:
+        parts = unwrapped(key)
+        if not (isinstance(parts, tuple) and holds_stand_in(parts)):
+            return wrapped(np.r_[parts])
+        arrays = [RULES[np.asarray](part) if holds_stand_in(part) else np.r_[part] for part in parts]
+        return np.concatenate([np.atleast_1d(array) for array in arrays])
 
 
 class _Operator(LinearOperator):
@@ -90,10 +90,11 @@ class _Operator(LinearOperator):
         self.inner = inner
 
     def dot(self, x: Any) -> Any:
+        x = unwrapped(x)
         product = x.__rmatmul__(self.inner) if isinstance(x, StandIn) else self.inner.dot(x)
         return _Operator(product) if isinstance(product, LinearOperator) else product
 
-    matmat = _matmat = dot
+    matvec = matmat = _matmat = dot
 
     def _adjoint(self) -> "_Operator":
         return _Operator(self.inner.H)
@@ -117,72 +118,142 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 
 
 @functools.lru_cache(256)
-def _habits(code: CodeType) -> tuple[bool, bool]:
-    """Whether `code` assigns to names outside itself, which a copy would not pass on, and whether it calls ``dot``."""
+def _assigned(code: CodeType) -> tuple[set[str], set[str]]:
+    """The global names to which `code` assigns, and those of closures."""
     steps = [step for inner in _nested(code) for step in dis.get_instructions(inner)]
-    assigns = any(
-        step.opname in ("STORE_GLOBAL", "DELETE_GLOBAL")
-        or (step.opname == "STORE_DEREF" and step.argval in code.co_freevars)
-        for step in steps
+    return (
+        {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "DELETE_GLOBAL")},
+        {step.argval for step in steps if step.opname == "STORE_DEREF"},
     )
-    return assigns, any("dot" in inner.co_names for inner in _nested(code))
 
 
 class _Globals(dict[str, Any]):
-    def __init__(self, function: Any, dots: bool) -> None:
-        super().__init__(__builtins__=function.__builtins__, __name__=function.__module__)
-        self._real, self._dots = function.__globals__, dots
+    def __init__(self, function: Any) -> None:
+        super().__init__(__builtins__=BUILTINS, __name__=function.__module__)
+        self._real = function.__globals__
 
     def __missing__(self, name: str) -> Any:
-        return rebound(self._real[name], self._dots)
+        return rebound(self._real[name])
 
 
-class _Instance:
-    """The ``self`` of a method, whose attributes are substituted as a module's names are."""
+class _Holder:
+    """A module or an object, whose attributes are substituted as a function's names are."""
 
-    def __init__(self, instance: Any, dots: bool) -> None:
-        object.__setattr__(self, "held", (instance, dots))
+    def __init__(self, held: Any) -> None:
+        object.__setattr__(self, "held", held)
 
     def __getattribute__(self, name: str) -> Any:
-        instance, dots = object.__getattribute__(self, "held")
-        return rebound(getattr(instance, name), dots)
+        return rebound(getattr(_held(self), name))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        setattr(object.__getattribute__(self, "held")[0], name, value)
+        setattr(_held(self), name, value.array if type(value) is Work else value)
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return rebound(_held(self).__call__)(*arguments, **options)
+
+    def __eq__(self, other: object) -> bool:
+        return _held(self) == (_held(other) if type(other) is _Holder else other)
+
+    def __hash__(self) -> int:
+        return hash(_held(self))
 
 
-def rebound(value: Any, dots: bool = False, within: tuple[Any, ...] = ()) -> Any:
+def _held(holder: Any) -> Any:
+    return object.__getattribute__(holder, "held")
+
+
+class _Table(dict[Any, Any]):
+    """A copy of a dictionary of a model's data, which passes assignments on."""
+
+    def __init__(self, real: dict[Any, Any]) -> None:
+        super().__init__(real)
+        self._real = real
+
+    def __getitem__(self, key: Any) -> Any:
+        return rebound(self._real[key])
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._real[key] = value.array if type(value) is Work else value
+        super().__setitem__(key, value)
+
+
+@functools.lru_cache(256)
+def _package(module: str | None) -> str:
+    """It is empty for the code that is left alone."""
+    package = (module or "builtins").partition(".")[0]
+    return "" if package in _LEFT_ALONE or (module or "").startswith(_OURS) else package
+
+
+@functools.lru_cache(256)
+def _only_holds(kind: type) -> bool:
+    known = kind is SimpleNamespace or kind.__name__ == "SuperLU" or _package(kind.__module__)
+    return (
+        bool(known)
+        and not issubclass(kind, enum.Enum)
+        and not any(hasattr(kind, name) for name in _PROTOCOLS)
+    )
+
+
+def rebound(value: Any, within: tuple[Any, ...] = ()) -> Any:
     """The substitute for `value`, or `value` itself. `within` holds the functions whose closures led here."""
-    if value is np:
-        return _NumPy()
+    kind = type(value)
+    if kind in (float, int, StandIn, Work, _Holder, np.ufunc) or not ACTIVE.get():
+        return value
+    if isinstance(value, type):  # An interpolator, say, may be made inside the function.
+        makes_functions = _package(value.__module__) in _LIBRARIES and "__call__" in dir(value)
+        return (
+            _Library(value) if makes_functions and not issubclass(value, LinearOperator | np.ufunc) else value
+        )
+    if kind is np.ndarray:
+        return wrapped(value)
+    if kind is ModuleType:
+        return _Holder(value) if _package(value.__name__) else value
+    if kind is dict:
+        return _Table(value)
+    if value is np.r_:
+        return _Rows()
     if isinstance(value, LinearOperator):
         return _Operator(value)
-    if type(value) is np.ndarray:
-        return value.view(_Dense) if dots else value
-    if isinstance(value, MethodType):
-        method = rebound(value.__func__, dots, within)
-        if method is value.__func__ or not isinstance(method, FunctionType):
-            return value
-        return MethodType(method, _Instance(value.__self__, _habits(method.__code__)[1]))
-    if type(value) is functools.partial:
-        return functools.partial(rebound(value.func, dots, within), *value.args, **value.keywords)
-    if isinstance(value, FunctionType) and id(value) not in _SUBSTITUTES:
-        return value if value in within else _copy(value, (*within, value))
-    return _SUBSTITUTES.get(id(value), value)
+    if kind is functools.partial:
+        keywords = {name: rebound(given, within) for name, given in value.keywords.items()}
+        return functools.partial(*(rebound(given, within) for given in (value.func, *value.args)), **keywords)
+    if kind in (FunctionType, MethodType, BuiltinMethodType):
+        return _callable(value, within)
+    if callable(value) and _package(kind.__module__) in _LIBRARIES:
+        return _Library(value)
+    return _Holder(value) if _only_holds(kind) and not isinstance(value, np.random.Generator) else value
+
+
+def _callable(function: Any, within: tuple[Any, ...]) -> Any:
+    if isinstance(function, BuiltinMethodType):
+        owner = function.__self__
+        compiled = _package(function.__module__) or (_only_holds(type(owner)) and type(owner) is not np.ufunc)
+        return _Library(function) if compiled else function
+    package = _package(getattr(function, "__module__", None) or "user")
+    if not package or function in within:
+        return function
+    if package in _LIBRARIES:
+        return _Library(function)
+    if isinstance(function, FunctionType):
+        return _copy(function, (*within, function))
+    method, owner = rebound(function.__func__, within), function.__self__
+    if method is function.__func__ or not isinstance(method, FunctionType):
+        return function
+    return MethodType(method, owner if isinstance(owner, type | tuple) else _Holder(owner))
 
 
 def _copy(function: FunctionType, within: tuple[Any, ...]) -> FunctionType:
+    """A copy can't pass assignments to global names on. Only a count of calls can bear that."""
     code = function.__code__
-    if code.co_filename.startswith(_LEFT_ALONE) or _habits(code)[0]:
+    global_names, closure_names = _assigned(code)
+    if any(type(function.__globals__.get(name)) is not int for name in global_names):
         return function
-    dots = _habits(code)[1]
     closure = list(function.__closure__ or ())
-    for i, cell in enumerate(closure):
-        with contextlib.suppress(ValueError):  # an empty cell
-            if (substitute := rebound(cell.cell_contents, dots, within)) is not cell.cell_contents:
-                closure[i] = CellType(substitute)
-    copy = FunctionType(
-        code, _Globals(function, dots), function.__name__, function.__defaults__, tuple(closure)
-    )
+    for i, (name, cell) in enumerate(zip(code.co_freevars, closure, strict=True)):
+        with contextlib.suppress(ValueError):  # The cell is empty.
+            if name not in closure_names:
+                closure[i] = CellType(rebound(cell.cell_contents, within))
+    defaults = function.__defaults__ and tuple(rebound(value, within) for value in function.__defaults__)
+    copy = FunctionType(code, _Globals(function), function.__name__, defaults, tuple(closure))
     copy.__kwdefaults__, copy.__dict__ = function.__kwdefaults__, function.__dict__
     return copy

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import scipy.special
 
 from dlr_mpi.lowering.tracing import refusal
-from dlr_mpi.lowering.tracing.linear import acting, along, axes_of, by_matrix, total
+from dlr_mpi.lowering.tracing.linear import acting, along, axes_of, by_matrix, total, typed
 from dlr_mpi.lowering.tracing.operands import as_array, as_stand_in, holds_stand_in, refuse_mixing
 from dlr_mpi.lowering.tracing.protocols import RULES, rule
-from dlr_mpi.lowering.tracing.standin import REAL, StandIn
-from dlr_mpi.lowering.tracing.tape import PARTICLES, refuse, refuse_real
+from dlr_mpi.lowering.tracing.standin import COMPLEX, REAL, StandIn
+from dlr_mpi.lowering.tracing.tape import active, refuse
 from dlr_mpi.lowering.tracing.ufuncs import cast
 
 _ASSOCIATIVE = {
@@ -53,21 +54,23 @@ def _reduce(
     initial: Any = None,
     where: Any = True,
 ) -> StandIn:
-    if axis is None and ufunc in (np.logical_or, np.logical_and):
+    if axis is None and active().tail and ufunc in (np.logical_or, np.logical_and):
         refuse(refusal.ALL_AT_ONCE, refusal.BRANCH)
     x: Any = _operand(ufunc, a, dtype)
     if where is not True:
         x = np.where(where, x, x.dtype.type(ufunc.identity if ufunc.identity is not None else initial))
     axes = axes_of(x, axis)
-    result = total(x, axes) if ufunc is np.add else along(x, axes, partial(_tree, ufunc, axes))
-    result.dtype = x.dtype
+    result = (
+        typed(total(x, axes), x.dtype) if ufunc is np.add else along(x, axes, partial(_tree, ufunc, axes))
+    )
     result = result if initial is None else ufunc(result, x.dtype.type(initial))
     return result if keepdims else _without(result, axes)
 
 
 def _accumulate(ufunc: np.ufunc, a: Any, axis: Any = None, dtype: Any = None) -> StandIn:
     x = _operand(ufunc, a, dtype)
-    (axis,) = axes_of(x, axis) if axis is not None or x.ndim == 1 else refuse_mixing()
+    x = x.ravel() if axis is None else x
+    (axis,) = axes_of(x, axis)
 
     def by_doubling(x: StandIn) -> StandIn:
         y = np.moveaxis(x.copy(), axis, 0)
@@ -77,9 +80,8 @@ def _accumulate(ufunc: np.ufunc, a: Any, axis: Any = None, dtype: Any = None) ->
 
     if ufunc is not np.add:
         return along(x, (axis,), by_doubling)
-    result = acting(x, (axis,), lambda array: np.cumsum(array, axis), "cumsum")
-    result.dtype = x.dtype
-    return result
+    name = "cumsum" if len(x.own_dims) == 1 and not x.is_complex else "cumsum along an axis"
+    return typed(acting(x, (axis,), lambda array: np.cumsum(array, axis), name), x.dtype)
 
 
 for _functions, _ufunc in (
@@ -114,9 +116,9 @@ def _outer(ufunc: np.ufunc, inputs: tuple[Any, Any]) -> StandIn:
 def _segments(ufunc: np.ufunc, inputs: tuple[Any, Any], axis: int = 0) -> StandIn:
     if ufunc is not np.add:
         refuse(f"{ufunc.__name__}.reduceat", "reshape, and reduce along an axis")
-    x, starts = inputs[0], np.array(inputs[1])
+    x, starts = _operand(ufunc, inputs[0], None), np.array(inputs[1])
     axes = axes_of(x, axis)
-    return acting(x, axes, lambda array: np.add.reduceat(array, starts, axes[0]), "reduceat")
+    return typed(acting(x, axes, lambda array: np.add.reduceat(array, starts, axes[0]), "reduceat"), x.dtype)
 
 
 @rule((np.ufunc, "at"))
@@ -125,24 +127,26 @@ def _scatter(ufunc: Any, inputs: tuple[Any, ...]) -> None:
         refuse(f"{ufunc.__name__}.at", refusal.OTHER)
     target, key, values = inputs
     if not holds_stand_in(target):
-        refuse_real(*refusal.ASSIGNMENT)
+        refuse(*refusal.ASSIGNMENT)
     places = np.arange(math.prod(target.dims)).reshape(target.dims)[key]
-    rows = places[..., 0] // PARTICLES
-    if not target.nodes or not np.array_equal(places, rows[..., None] * PARTICLES + np.arange(PARTICLES)):
+    tail, width = active().tail, active().width
+    rows = places.reshape(-1, width)[:, 0] // width
+    alike = np.array_equal(places.ravel(), (rows[:, None] * width + np.arange(width)).ravel())
+    if not (target.nodes and alike and places.shape[places.ndim - len(tail) :] == tail):
         refuse_mixing()
-    shape = (math.prod(target.dims[:-1]), rows.size)
-    matrix = scipy.sparse.csr_array((np.ones(rows.size), (rows.ravel(), np.arange(rows.size))), shape=shape)
+    shape = (math.prod(target.own_dims), rows.size)
+    matrix = scipy.sparse.csr_array((np.ones(rows.size), (rows, np.arange(rows.size))), shape=shape)
     spread: Any = np.broadcast_to(as_stand_in(values), places.shape)
-    added = by_matrix(matrix, spread, target.dims[:-1], rows.size)
-    ufunc(target, added, out=target)
+    ufunc(target, by_matrix(matrix, spread, target.own_dims, rows.size), out=target)
 
 
 @rule(np.mean)
-def _mean(a: StandIn, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> StandIn:
-    x = a if dtype is None else cast(a, dtype)
-    axes = axes_of(x, axis)
-    result = total(x, axes, 1 / math.prod(x.dims[axis] for axis in axes))
-    return result if keepdims else _without(result, axes)
+def _mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> StandIn:
+    x = as_array(a)
+    kind = np.result_type(x.dtype, 1.0) if dtype is None else np.dtype(dtype)
+    if kind not in (REAL, COMPLEX):
+        refuse(f"a mean in {kind}", refusal.DOUBLES)
+    return np.sum(x, axis, kind, keepdims=keepdims) / math.prod(x.dims[axis] for axis in axes_of(x, axis))
 
 
 def _square(x: Any) -> Any:
@@ -151,8 +155,11 @@ def _square(x: Any) -> Any:
 
 @rule(np.var)
 def _variance(a: StandIn, axis: Any = None, *, ddof: float = 0, keepdims: bool = False) -> StandIn:
+    a = as_array(a)
     count = math.prod(a.dims[axis] for axis in axes_of(a, axis))
-    return np.sum(_square(a - np.mean(a, axis, keepdims=True)), axis, keepdims=keepdims) / (count - ddof)
+    return np.sum(_square(a - np.mean(a, axis, keepdims=True)), axis, keepdims=keepdims) / max(
+        count - ddof, 0
+    )
 
 
 RULES[np.std] = lambda *arguments, **options: np.sqrt(_variance(*arguments, **options))
@@ -184,8 +191,33 @@ def _vector_norm(x: StandIn, *, axis: Any = None, keepdims: bool = False, ord: A
 
 @rule(np.linalg.norm)
 def _norm(x: StandIn, ord: Any = None, axis: Any = None, keepdims: bool = False) -> StandIn:
+    x = as_array(x)
     if len(axes_of(x, axis)) > 1 and ord not in (None, "fro"):
         refuse(
             "a matrix norm other than Frobenius's", "write it with sums and maxima along one axis at a time"
         )
     return _vector_norm(x, axis=axis, keepdims=keepdims, ord=2 if ord in (None, "fro") else ord)
+
+
+def _below_top(x: Any, axis: Any) -> tuple[Any, Any]:
+    """The largest finite entry, and `x` less that, whose exponential can't overflow."""
+    top = np.max(as_array(x) * 1.0, axis, keepdims=True)
+    top = np.where(np.isfinite(top), top, 0.0)
+    return top, as_array(x) - top
+
+
+@rule(scipy.special.softmax)
+def _softmax(x: Any, axis: Any = None) -> StandIn:
+    weights = np.exp(_below_top(x, axis)[1])
+    return weights / np.sum(weights, axis, keepdims=True)
+
+
+@rule(scipy.special.logsumexp)
+def _logsumexp(a: Any, axis: Any = None, b: Any = 1.0, keepdims: bool = False) -> StandIn:
+    weights = as_array(1.0 if b is None else b)
+    top, rest = _below_top(np.where(weights == 0, -np.inf, as_array(a)) if weights.ndim else a, axis)
+    result = top + np.log(np.sum(weights * np.exp(rest), axis, keepdims=True))
+    return result if keepdims else _without(result, axes_of(rest, axis))
+
+
+RULES[scipy.special.log_softmax] = lambda x, axis=None: as_array(x) - _logsumexp(x, axis, keepdims=True)

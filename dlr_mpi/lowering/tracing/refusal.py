@@ -11,14 +11,20 @@ from typing import Any
 
 import numpy as np
 
+from dlr_mpi.equation.one_state import OfOneState
+
 _PACKAGE = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
 NUMERICAL = tuple(
     os.path.join(os.path.dirname(np.__path__[0]), name, "") for name in ("numpy", "scipy", "numba")
 )
-_LIBRARIES = (*NUMERICAL, *(os.path.join(_PACKAGE, name, "") for name in ("lowering", "kernels")), "<frozen")
+_LIBRARIES = (
+    *NUMERICAL,
+    *(os.path.join(_PACKAGE, name, "") for name in ("lowering", "kernels", "equation")),
+    "<frozen",
+)
 _INSTALLED = (*_LIBRARIES, *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
 
-OTHER = "write it with arithmetic, ufuncs, slices and sums; if it is linear, wrap it in dlr.linear_map"
+OTHER = "write it with arithmetic, ufuncs, slices and sums; write A @ x for a product, and wrap other linear code in dlr.linear_map"
 BRANCH = "choose between values with np.where(condition, a, b), and give loops a fixed length"
 MIXING = "treat every particle (column) alike and on its own: work on whole rows, and pass axis=0"
 ALL_AT_ONCE = "a test of all particles at once"
@@ -27,6 +33,8 @@ DOUBLES = "keep the state in float64 or complex128"
 
 class Untraceable(Exception):
     """A function has no graph. `operation` stopped the search, in `source` at `line` of `file`."""
+
+    is_long = False  # whether the search was given up for its length
 
     def __init__(self, operation: str, advice: str, file: str = "", line: int = 0) -> None:
         super().__init__(operation, advice, file, line)
@@ -55,7 +63,8 @@ def conversion(frames: Sequence[tuple[FrameType, int]]) -> tuple[str, str]:
     place = users_line(frames)
     inside = list(takewhile(lambda pair: (pair[0].f_code.co_filename, pair[1]) != place, frames))
     if len(inside) < len(frames):
-        if inside and not (called := inside[-1][0]).f_code.co_filename.startswith(os.path.join(_PACKAGE, "")):
+        theirs = [frame for frame, _ in inside if not frame.f_code.co_filename.startswith(_PACKAGE + os.sep)]
+        for called in theirs[-1:]:
             name = f"{called.f_globals.get('__name__', '').partition('._')[0]}.{called.f_code.co_qualname}"
             if "<locals>" not in name:  # or it is a decorator's wrapper, and the user's line says more
                 return name, next((advice for sign, advice in _INSTEAD.items() if sign in name), OTHER)
@@ -66,10 +75,6 @@ def conversion(frames: Sequence[tuple[FrameType, int]]) -> tuple[str, str]:
         # From Python 3.14 on, indexing is one of the binary operators.
         if step.opname == "BINARY_SUBSCR" or (step.opname, step.argrepr) == ("BINARY_OP", "[]"):
             return "a real array indexed by the state", "use np.where for a mask, and np.interp for a table"
-    source = linecache.getline(*place)
-    for signs, operation, advice in _CONVERSIONS:
-        if any(sign in source for sign in signs):
-            return operation, advice
     return "code that needs the state as a real array", OTHER
 
 
@@ -80,44 +85,20 @@ def _step_of(frame: FrameType) -> dis.Instruction:
 
 ASSIGNMENT = (
     "assignment into a real array",
-    "make that array inside the function with np.zeros_like(x), or np.zeros_like(x, shape=...)",
+    "make that array inside the function, with np.zeros or np.zeros_like",
 )
 _INSTEAD = {  # by a part of the name of a library's function
-    "_base.dot": "write A @ x",
     "Concatenator": "write np.concatenate or np.stack",
-    "solve": "wrap it once, as in dlr.linear_map(lambda b: solve(A, b))",
     "scipy.integrate": "use np.trapezoid, np.cumsum, or weights @ x",
-    "scipy.ndimage": "write a stencil with np.pad and slices, or wrap a linear filter in dlr.linear_map",
-    "vectorize": "write the function for whole arrays, with np.where for its branches",
+    "scipy.ndimage": "write a stencil with np.pad and slices",
     "scipy.interpolate": "use np.interp for a table, or np.polyval",
     "scipy.stats": "use a ufunc of scipy.special, such as ndtr for norm.cdf",
-    "numpy.polynomial": "use np.polyval",
 }
-_CONVERSIONS = [
-    (("np.full(",), "np.full with rows of the state", "write np.full_like(x, row), or np.broadcast_to"),
-    (("array([", "array((", "reduce(["), "np.array of rows", "join the rows with np.stack([...])"),
-    (
-        ("asarray(", "asanyarray(", "contiguousarray(", "fortranarray(", "float64("),
-        "np.asarray",
-        "drop it: the state is an array of doubles already",
-    ),
-    (
-        ("np.array(", "numpy.array("),
-        "np.array",
-        "write x.copy() for a copy, and np.stack([...]) to join rows",
-    ),
-    ((".dot(",), "a real array's dot method", "write A @ x"),
-    (("solve",), "a solver's own code", "wrap it, as in dlr.linear_map(lu.solve)"),
-    (
-        ("np.sum([", "np.mean([", "np.max([", "np.min([", "np.prod(["),
-        "a reduction of a list",
-        "join the list with np.stack([...]) first",
-    ),
-]
 
 
 def definition(f: Any) -> tuple[str, int]:
     """Where the callable `f` is defined, for a fault that no line of it holds."""
+    f = f.f if isinstance(f, OfOneState) else f
     f = getattr(f, "func", f)
     code = getattr(f, "__code__", None) or getattr(type(f).__call__, "__code__", None)
     return (code.co_filename, code.co_firstlineno) if code else ("", 0)

@@ -20,6 +20,8 @@ from dlr_mpi.lowering.tracing.tape import (
 )
 
 REAL, COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
+# Doubles can do the arithmetic of these types, short of overflow.
+FOLLOWED = {REAL, COMPLEX, *map(np.dtype, (bool, np.int64, np.int32))}
 
 
 class StandIn(Traced):
@@ -47,7 +49,7 @@ class StandIn(Traced):
     @classmethod
     def of_cells(cls, cells: Any, dtype: Any, nodes: tuple[Node, ...] | None = None) -> "StandIn":
         if not isinstance(cells, np.ndarray):
-            refuse("picking out one particle", refusal.MIXING)
+            cells = refuse("picking out one particle", refusal.MIXING) if active().tail else np.array(cells)
         if cells.dtype != (COMPLEX if np.dtype(dtype).kind == "c" else REAL):
             refuse(f"an array of {cells.dtype}", refusal.DOUBLES)
         return cls(cells.shape, dtype, nodes, cells)
@@ -76,7 +78,7 @@ class StandIn(Traced):
         elif self._cells is None:
             assert self._nodes is not None
             parts = [
-                self.tape.cells(node, math.prod(self.dims[:-1])).reshape(self.dims) for node in self._nodes
+                self.tape.cells(node, math.prod(self.own_dims)).reshape(self.dims) for node in self._nodes
             ]
             self._cells = parts[0] if len(parts) == 1 else np.empty(self.dims, COMPLEX)
             if len(parts) == 2:
@@ -96,7 +98,7 @@ class StandIn(Traced):
         """None unless the last axis runs over the particles and treats them alike."""
         if self.known_nodes is None:
             cells = self.cells
-            if self.dims[-1:] != (PARTICLES,):
+            if not self.tape.ends_in_particles(self.dims):
                 return None
             read = [
                 self.tape.read(part) for part in ((cells.real, cells.imag) if self.is_complex else (cells,))
@@ -114,6 +116,11 @@ class StandIn(Traced):
             self.tape.writes += 1
 
     @property
+    def own_dims(self) -> tuple[int, ...]:
+        """Those of one particle's entries, if the particles are last."""
+        return self.dims[:-1] if self.tape.tail else self.dims
+
+    @property
     def is_complex(self) -> bool:
         return self.dtype.kind == "c"
 
@@ -129,6 +136,8 @@ class StandIn(Traced):
 
     def seems_particles_last(self) -> bool:
         """From the first two cells only, so as to be quick."""
+        if not self.tape.tail:
+            return False
         if self._cells is None or self.dims[-1:] != (PARTICLES,) or not self._cells.size:
             return self._cells is None
         first, second = self._cells.real[(0,) * (self.ndim - 1)][:2].view(np.int64).tolist()
@@ -139,10 +148,12 @@ class StandIn(Traced):
         return math.prod(self.shape)
 
     def __len__(self) -> int:
+        if not self.dims:
+            raise TypeError("a number has no length")
         return self.shape[0]
 
     def __iter__(self) -> Iterator["StandIn"]:
-        return (self[i] for i in range(self.dims[0]))
+        return (self[i] for i in range(len(self)))
 
     @property
     def real(self) -> "StandIn":
@@ -168,3 +179,13 @@ class StandIn(Traced):
         return self.copy()
 
     __deepcopy__ = __copy__
+
+
+def _in_place(name: str) -> Callable[[StandIn, Any], Any]:
+    """One entry is a number, which ``+=`` replaces and does not change."""
+    on_array = getattr(Traced, name)
+    return lambda x, other: on_array(x, other) if x.dims else NotImplemented
+
+
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor"):
+    setattr(StandIn, f"__i{_name}__", _in_place(f"__i{_name}__"))

@@ -1,5 +1,6 @@
 """Rules for differences, quadrature and padding along an axis."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,14 +39,16 @@ def _gradient(f: StandIn, *spacings: Any, axis: Any = None, edge_order: Any = 1)
     axes = axes_of(f, axis)
     spacings = spacings if len(spacings) > 1 else (spacings or (1.0,)) * len(axes)
     results = [
-        times(_gradient_matrix(f.dims[axis], spacing, edge_order), f, axis)
-        for axis, spacing in zip(axes, spacings, strict=True)
+        times(_gradient_matrix(f.dims[axis], steps.ndim, steps.tobytes(), edge_order), f, axis)
+        for axis, steps in zip(axes, (np.asarray(spacing, float) for spacing in spacings), strict=True)
     ]
     return tuple(results) if len(results) > 1 else results[0]
 
 
-def _gradient_matrix(size: int, spacing: Any, edge_order: Any) -> Any:
+@lru_cache(16)
+def _gradient_matrix(size: int, spacing_axes: int, spacing_bytes: bytes, edge_order: Any) -> Any:
     """Read off from NumPy's gradients of a few combs, whose teeth are too far apart to meet in one row."""
+    spacing = np.frombuffer(spacing_bytes).reshape([-1] * spacing_axes)
     period, rows = 2 * _REACH + 1, np.arange(size)
     teeth = np.arange(period)[:, None]
     entries = np.gradient((rows % period == teeth) * 1.0, spacing, axis=1, edge_order=edge_order).T

@@ -3,6 +3,8 @@
 An array of *cells* has a stand-in's shape, with `PARTICLES` particles. A cell is a double: either a constant, or a
 NaN whose spare bits number one entry of one node for one particle. Slices, views, assignment, padding and the like
 only copy doubles, so they are run on the cells as they are, and `Tape.read` finds what came of them.
+
+In a function of one state, stand-ins and cells have no axis for the particles.
 """
 
 import sys
@@ -14,7 +16,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from dlr_mpi.lowering.graph import Constant, Entrywise, Node, Take, constant, entrywise
+from dlr_mpi.lowering.graph import Constant, Entrywise, Matrix, Node, Operator, Take, constant, entrywise
 from dlr_mpi.lowering.tracing.refusal import Untraceable, users_line
 
 PARTICLES = 5
@@ -35,10 +37,18 @@ class Abort(BaseException):
 
 
 class Tape:
-    def __init__(self, largest: int, caller: FrameType) -> None:
+    def __init__(self, largest: int, caller: FrameType, rebinds: bool) -> None:
         self.caller: FrameType | None = caller
         self.refusal: Exception | None = None
-        self.met_real_code = False
+        self.rebinds = rebinds  # whether a copy of the function is run; see `rebinding`
+        self.tail: tuple[int, ...] = (
+            PARTICLES,
+        )  # the axis of the particles, or () in a function of one state
+        # These are the conditions met on this way through such a function, and what the next ones are to give.
+        self.decided: dict[Node, bool] = {}
+        self.to_decide: list[bool] = []
+        self.ways = 0  # through that function, so far
+        self._borrowed: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self.raised = False  # whether the refusal is an exception of the function's own
         self.max_entries = max(_SMALL, MAX_GROWTH * largest)
         self.writes = 0  # to any cells
@@ -50,17 +60,41 @@ class Tape:
 
     def close(self) -> None:
         """Let go of the graph, since the user's code may have kept a stand-in."""
-        self.caller, self._numbered, self._start_of, self._known = None, [], {}, {}
+        self.give_back()
+        self.caller, self._numbered, self._start_of, self._known, self.decided = None, [], {}, {}, {}
+
+    @property
+    def width(self) -> int:
+        """How many particles the cells have."""
+        return PARTICLES if self.tail else 1
+
+    def ends_in_particles(self, dims: tuple[int, ...]) -> bool:
+        return not self.tail or dims[-1:] == self.tail
+
+    def borrow(self, array: np.ndarray) -> None:
+        """Use the memory of a real array for cells, until `give_back`."""
+        owner = _owner(array)
+        if id(owner) not in self._borrowed:
+            self._borrowed[id(owner)] = owner, owner.copy()
+
+    def uses(self, array: np.ndarray) -> bool:
+        return bool(self._borrowed) and id(_owner(array)) in self._borrowed
+
+    def give_back(self) -> None:
+        while self._borrowed:
+            owner, contents = self._borrowed.popitem()[1]
+            if owner.flags.writeable:
+                owner[...] = contents
 
     def count_operation(self) -> None:
         self._operations += 1
         if self._operations > MAX_OPERATIONS:
-            refuse(f"a function of more than {MAX_OPERATIONS:,} operations", _LOOP)
+            refuse_at_length(f"a Python loop of more than {MAX_OPERATIONS:,} operations", _LOOP)
 
     def allow(self, cells: int) -> None:
-        if cells > self.max_entries * PARTICLES:
+        if cells > self.max_entries * self.width:
             refuse(
-                f"an array of {cells // PARTICLES:,} entries for each particle",
+                f"an array of {cells // self.width:,} entries for each particle",
                 "avoid arrays over all pairs of components: write sums over pairs as products with a matrix",
             )
 
@@ -69,10 +103,19 @@ class Tape:
         constants = [operand.values[:, None] for operand in node.operands if isinstance(operand, Constant)]
         if constants and len(constants) == len(node.operands):
             return self.constant(node.apply(*constants))
+        if isinstance(node, Matrix | Operator):
+            siblings = self._known.setdefault((type(node), node.operands), [])
+            if self.ways > 1 and (
+                twin := next((other for other in siblings if act_alike(node, other)), None)
+            ):
+                return twin
+            siblings.append(node)
         self._made += 1
         self._held += held
-        if self._made > MAX_NODES or self._held > _MAX_HELD:
-            refuse(f"a graph of more than {MAX_NODES:,} nodes or {_MAX_HELD:,} indices", _LOOP)
+        if self._made > MAX_NODES:
+            refuse_at_length(f"a Python loop of more than {MAX_NODES:,} operations on the state", _LOOP)
+        if self._held > _MAX_HELD:
+            refuse_at_length(f"a graph of more than {_MAX_HELD:,} indices", _LOOP)
         return node
 
     def constant(self, values: Any) -> Node:
@@ -99,37 +142,40 @@ class Tape:
         return node
 
     def cells(self, node: Node, size: int) -> np.ndarray:
-        """New (size, PARTICLES) cells for `node`."""
+        """New (size, width) cells for `node`."""
+        width = self.width
         if isinstance(node, Constant):
             if node.size == 1:
-                return np.full((size, PARTICLES), node.values[0])
-            return np.repeat(node.values, PARTICLES).reshape(size, PARTICLES)
+                return np.full((size, width), node.values[0])
+            return np.repeat(node.values, width).reshape(size, width)
         if isinstance(node, Take):
             return node.apply(*(self.cells(operand, operand.size) for operand in node.operands))
         if node not in self._start_of:
             self._start_of[node] = self._starts[-1]
             self._numbered.append(node)
             self._starts.append(self._starts[-1] + size)
-        first = FIRST_ENTRY + self._start_of[node] * PARTICLES
-        return np.arange(first, first + size * PARTICLES).view(np.float64).reshape(size, PARTICLES)
+        first = FIRST_ENTRY + self._start_of[node] * width
+        return np.arange(first, first + size * width).view(np.float64).reshape(size, width)
 
     def read(self, cells: np.ndarray) -> Node | None:
         """The node that real `cells` hold, if their last axis runs over the particles and treats them alike."""
         bits = cells.view(np.int64).ravel()
-        first = bits[::PARTICLES].copy()
+        first = bits[:: self.width].copy()
         varies = first >= FIRST_ENTRY
-        mixed = not varies.all()
-        # From one particle to the next, an entry's cell goes up by 1 and a constant stays.
-        wrong = bits[1:] - bits[:-1] != (np.repeat(varies, PARTICLES)[1:] if mixed else 1)
-        wrong[PARTICLES - 1 :: PARTICLES] = False
-        if wrong.any():
-            return None
-        if not varies.any():
+        count = np.count_nonzero(varies)
+        mixed = count < varies.size
+        if self.tail:  # From one particle to the next, an entry's cell goes up by 1 and a constant stays.
+            wrong = bits[1:] - bits[:-1] != (np.repeat(varies, PARTICLES)[1:] if mixed else 1)
+            wrong[PARTICLES - 1 :: PARTICLES] = False
+            if wrong.any():
+                return None
+        if not count:
             return self.constant(first.view(np.float64))
-        numbers = (first[varies] if mixed else first) - FIRST_ENTRY
-        entries = numbers // PARTICLES
-        if (entries * PARTICLES != numbers).any():
-            return None
+        entries = numbers = (first[varies] if mixed else first) - FIRST_ENTRY
+        if self.tail:
+            entries = numbers // PARTICLES
+            if (entries * PARTICLES != numbers).any():
+                return None
         operands, index = self._sources(entries)
         if mixed:
             rest = self.constant(first[~varies].view(np.float64))
@@ -150,6 +196,20 @@ class Tape:
         used = np.bincount(owners) > 0
         left_out = starts[0] + np.cumsum(np.diff(starts) * ~used)
         return tuple(self._numbered[low + i] for i in np.flatnonzero(used)), entries - left_out[owners]
+
+
+def act_alike(a: Any, b: Any) -> bool:
+    """Whether two `Matrix` or `Operator` nodes, with operands of the same sizes, are the same linear map."""
+    if a.size != b.size or (isinstance(a, Matrix) and a.matrix is b.matrix):
+        return a.size == b.size
+    values = [
+        np.sin(np.arange(1.0, operand.size + 1) ** 2)[:, None] for operand in a.operands
+    ]  # They are irregular.
+    return np.array_equal(a.apply(*values), b.apply(*values))
+
+
+def _owner(array: np.ndarray) -> np.ndarray:
+    return array.base if isinstance(array.base, np.ndarray) else array
 
 
 def active() -> Tape:
@@ -181,10 +241,11 @@ def refuse(operation: str, advice: str) -> NoReturn:
     abort(Untraceable(operation, advice, *users_line(users_frames())))
 
 
-def refuse_real(operation: str, advice: str) -> NoReturn:
-    """For code that works on real arrays only, which a copy of the function may get round."""
-    active().met_real_code = True
-    refuse(operation, advice)
+def refuse_at_length(operation: str, advice: str) -> NoReturn:
+    """For a function that took long to get so far, and should not be tried again."""
+    error = Untraceable(operation, advice, *users_line(users_frames()))
+    error.is_long = True
+    abort(error)
 
 
 def refuse_kept() -> NoReturn:

@@ -12,11 +12,9 @@ from dlr_mpi.lowering.graph import Constant, Node
 from dlr_mpi.lowering.tracing import complexes, refusal
 from dlr_mpi.lowering.tracing.operands import as_array, as_stand_in, combine, each
 from dlr_mpi.lowering.tracing.protocols import dispatch, rule
-from dlr_mpi.lowering.tracing.standin import COMPLEX, REAL, StandIn
-from dlr_mpi.lowering.tracing.tape import active, refuse, refuse_real
+from dlr_mpi.lowering.tracing.standin import COMPLEX, FOLLOWED, REAL, StandIn
+from dlr_mpi.lowering.tracing.tape import active, refuse
 
-# The types whose arithmetic doubles can do, short of overflow.
-_FOLLOWED = {REAL, COMPLEX, *map(np.dtype, (bool, np.int64, np.int32))}
 _ON_TRUTHS = {
     np.add: np.logical_or,
     np.multiply: np.logical_and,
@@ -30,6 +28,8 @@ _COMPOSED: dict[Any, Callable[..., Any]] = {
     np.modf: lambda a: (a - np.trunc(a), np.trunc(a)),
     np.ldexp: lambda a, exponent: a * np.exp2(exponent * 1.0),
 }
+_DIVISIONS = (np.floor_divide, np.remainder, np.fmod)
+_SEE_SIGN_OF_ZERO = (np.arctan2, np.copysign, np.signbit)
 # For each ufunc, the operand (by its place) and the value with which it returns the other operand.
 _NEUTRAL: dict[Any, tuple[tuple[int, int], ...]] = {
     np.add: ((0, 0), (1, 0)),
@@ -74,6 +74,8 @@ def _apply(ufunc: np.ufunc, inputs: tuple[Any, ...], dtype: Any, **options: Any)
     if options:
         raise TypeError(f"it was given {', '.join(options)}")
     arrays = [as_array(value) for value in inputs]
+    if dtype is not None and any(not np.can_cast(array.dtype, dtype) for array in arrays):
+        refuse(f"{ufunc.__name__} with a cast to {np.dtype(dtype)}", refusal.DOUBLES)
     kinds: Any = (
         type(v) if type(v) in (int, float, complex) else a.dtype for v, a in zip(inputs, arrays, strict=True)
     )
@@ -81,7 +83,7 @@ def _apply(ufunc: np.ufunc, inputs: tuple[Any, ...], dtype: Any, **options: Any)
     if ufunc in _COMPOSED:
         return _COMPOSED[ufunc](*arrays)
     for kind in loop:
-        if kind not in _FOLLOWED:
+        if kind not in FOLLOWED:
             refuse(f"{ufunc.__name__} in {kind}", refusal.DOUBLES)
     if COMPLEX in loop and ufunc in complexes.UFUNCS and any(array.dtype.kind == "c" for array in arrays):
         return complexes.UFUNCS[ufunc](*arrays)
@@ -89,6 +91,10 @@ def _apply(ufunc: np.ufunc, inputs: tuple[Any, ...], dtype: Any, **options: Any)
         ufunc = _ON_TRUTHS.get(ufunc, ufunc)
     if COMPLEX in loop or not _takes_doubles(ufunc) or (ufunc is np.reciprocal and loop[0] != REAL):
         refuse(f"{ufunc.__name__} in {loop[0]}", "use real arithmetic in its place")
+    if ufunc in _SEE_SIGN_OF_ZERO and any(map(complexes.is_unsigned_zero, arrays)):
+        refuse("a complex value on a branch cut", "make it complex as the last step, as in np.sqrt(-x + 0j)")
+    if loop[-1].kind == "i" and ufunc.nout == 1:
+        return _integers(ufunc, arrays, loop[-1])
     if ufunc.nout > 1:
         return tuple(
             each(OneResult(ufunc, i), *arrays, dtype=kind) for i, kind in enumerate(loop[ufunc.nin :])
@@ -102,6 +108,14 @@ def _apply(ufunc: np.ufunc, inputs: tuple[Any, ...], dtype: Any, **options: Any)
         return (active().entrywise(ufunc, *nodes),)
 
     return combine(build, loop[-1], *arrays)
+
+
+def _integers(function: Any, arrays: list[Any], dtype: Any) -> StandIn:
+    """Unlike doubles, integers have no negative zero, and NumPy divides them by zero to give 0."""
+    result = each(function, *arrays)
+    if function in _DIVISIONS:
+        result = each(np.where, arrays[1], result, 0.0)
+    return each(np.add, result, 0.0, dtype=dtype)
 
 
 @cache
@@ -132,7 +146,7 @@ def _call(
 @rule(np.copyto)
 def _copy_to(dst: Any, src: Any, casting: Any = "same_kind", where: Any = True) -> None:
     if not isinstance(dst, StandIn):
-        refuse_real(*refusal.ASSIGNMENT)
+        refuse(*refusal.ASSIGNMENT)
     if not np.can_cast(as_array(src).dtype, dst.dtype, casting):
         raise TypeError(f"{as_array(src).dtype} can't be cast to {dst.dtype}")
     dst.write(..., cast(src if where is True else np.where(where, src, dst), dst.dtype))
@@ -143,14 +157,14 @@ def cast(value: Any, dtype: Any) -> StandIn:
     x, dtype = as_array(value), np.dtype(dtype)
     if x.dtype == dtype or not isinstance(x, StandIn):
         return as_stand_in(x if x.dtype == dtype else x.astype(dtype))
-    if dtype not in _FOLLOWED and not (x.dtype == np.bool_ and dtype.kind in "iuf"):
+    if dtype not in FOLLOWED and not (x.dtype == np.bool_ and dtype.kind in "iuf"):
         refuse(f"a cast to {dtype}", refusal.DOUBLES)
     if dtype == np.bool_:
         return x != 0
     if dtype == COMPLEX:
-        return complexes.join(x, None)
+        return complexes.join(x, 0.0)
     if dtype.kind == "i" and x.dtype.kind in "fc":
-        return each(np.trunc, x.real, dtype=dtype)
+        return _integers(np.trunc, [x.real], dtype)
     return combine(lambda node: (node,), dtype, x.real)
 
 
@@ -164,7 +178,7 @@ def _where(condition: Any, *choices: Any) -> StandIn:
     if not choices:
         refuse("np.where with one argument", "index with the mask itself, or use np.where(condition, a, b)")
     dtype = np.result_type(*map(_weak, choices))
-    if dtype not in _FOLLOWED:
+    if dtype not in FOLLOWED:
         refuse(f"np.where in {dtype}", refusal.DOUBLES)
     if dtype == COMPLEX:
         a, b = map(as_array, choices)
