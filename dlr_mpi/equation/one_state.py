@@ -26,7 +26,8 @@ class OfOneState:
                 return argument.for_each_particle(self, arguments)
         # The transposed copies give `f` contiguous vectors, which it may overwrite.
         tiles = {i: a.T.copy() for i, a in enumerate(arguments) if is_tile(a)}
-        given, results = list(arguments), []
+        given = list(arguments)
+        results: list[np.ndarray] = []
         for columns in zip(*tiles.values(), strict=True):
             for place, column in zip(tiles, columns, strict=True):
                 given[place] = column

@@ -67,9 +67,7 @@ class _Verification:
         columns, inputs = self._columns(X, thorough), model.inputs(X, tile)
         with np.errstate(all="ignore"):
             for call in calls:
-                self._check(
-                    call, t, [inputs[operand.name][:, columns] for operand in call.operands], thorough
-                )  # type: ignore[attr-defined]
+                self._check(call, t, [inputs[name][:, columns] for name in _names(call)], thorough)
 
     def _columns(self, X: np.ndarray, thorough: bool) -> slice | list[int]:
         """They change from step to step. A thorough check adds those that hold the extreme entries."""
@@ -100,15 +98,17 @@ class _Verification:
 def _calls(roots: list[Node]) -> list[Call]:
     """The calls of users' functions on the model's own inputs."""
     calls = (node for node in graph.in_order(roots) if isinstance(node, Call))
-    return [call for call in calls if all(isinstance(operand, Input) for operand in call.operands)]
+    return [call for call in calls if len(_names(call)) == len(call.operands)]
+
+
+def _names(call: Call) -> list[str]:
+    return [operand.name for operand in call.operands if isinstance(operand, Input)]
 
 
 def _trace_differs(root: Node, call: Call, t: float, operands: list[np.ndarray]) -> bool:
-    names = [operand.name for operand in call.operands]  # type: ignore[attr-defined]
-
     def traced(*arrays: np.ndarray) -> np.ndarray:
         return graph.evaluate(
-            root, dict(zip(names, map(np.ascontiguousarray, arrays), strict=True)), t
+            root, dict(zip(_names(call), map(np.ascontiguousarray, arrays), strict=True)), t
         ).copy()
 
     with contextlib.suppress(Exception):

@@ -66,7 +66,7 @@ MISTAKES = {
     "SemiImplicit's theta is 1.5": lambda: dlr.SemiImplicit(decay, theta=1.5),
     "add implicit=True": lambda: dlr.Linear(A, theta=0.5),
     "no term of its function": lambda: simulation(dlr.SemiImplicit(lambda t, x: np.sin(x))),
-    "can't be found: .*asarray": lambda: simulation(dlr.SemiImplicit(lambda t, x: -np.asarray(x))),
+    "can't be found: .*sort": lambda: simulation(dlr.SemiImplicit(lambda t, x: -np.sort(x, axis=0))),
     "give Linear a solve": lambda: solved_by(None),
     "solve returned shape": lambda: solved_by(lambda dt, b: b[:, 0]),
     "residual of 0.041": lambda: solved_by(lambda dt, b: b / (1 - dt)),

@@ -114,7 +114,7 @@ def test_a_further_particle_is_never_shown_to_the_function_or_taken_in_full(name
 
 def test_an_opaque_term_leaves_the_others_sampled():
     seen = []
-    terms = [dlr.Pointwise(counted(lambda u: np.sin(np.asarray(u)), seen)), lambda t, u: -np.asarray(u)]
+    terms = [dlr.Pointwise(counted(lambda u: np.sin(np.asarray(u)), seen)), lambda t, u: -np.sort(u, axis=0)]
     final(simulation(terms, rank=dlr.Adaptive(3e-2, 16), particles=20_000))
     assert 0 < sum(seen) < 0.4 * 10 * 20_000 * DIM
 
@@ -159,12 +159,12 @@ def test_a_trace_that_differs_from_its_function_is_not_trusted():
 
 def test_explain_names_the_line_that_stopped_the_search():
     def drift(t, u):
-        u = np.asarray(u)
+        u = np.sort(u, axis=0)
         return -u
 
     text = simulation([drift, numba.njit(lambda t, u: -u)]).explain()
     assert f"{__file__}, line {drift.__code__.co_firstlineno + 1}" in text
-    assert "u = np.asarray(u)" in text and "compiled by Numba" in text
+    assert "u = np.sort(u, axis=0)" in text and "compiled by Numba" in text
 
 
 @pytest.mark.parametrize(("particles", "count"), [(700, 0), (20_000, 1)])
@@ -172,7 +172,7 @@ def test_a_large_run_is_told_once_of_a_function_on_tiles(particles, count, caplo
     with caplog.at_level(logging.WARNING):
         sim = simulation(lambda t, u: -np.asarray(u), particles=particles, t_end=10)
         sim.step(), sim.step()
-    assert ["asarray" in message for message in warnings_in(caplog)] == [True] * count
+    assert ["sort" in message for message in warnings_in(caplog)] == [True] * count
 
 
 def test_tiles_are_kept_where_they_cost_less(monkeypatch):

@@ -31,14 +31,14 @@ from dlr_mpi.lowering.tracing import (
     reductions,
     refusal,
     stencils,
-)  # noqa: F401
+)
 from dlr_mpi.lowering.tracing.operands import as_stand_in, full_nodes
 from dlr_mpi.lowering.tracing.rebinding import rebound
 from dlr_mpi.lowering.tracing.refusal import Untraceable
 from dlr_mpi.lowering.tracing.standin import REAL, StandIn
 from dlr_mpi.lowering.tracing.tape import ACTIVE, PARTICLES, Abort, Tape, refuse
 
-__all__ = ["Untraceable", "trace"]
+__all__ = ["Untraceable", "trace", "branches", "composed", "indexing", "products", "reductions", "stencils"]
 
 _need_copies: set[Any] = set()  # It has the code of the functions whose copies were traced last time.
 

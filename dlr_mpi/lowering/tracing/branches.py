@@ -102,7 +102,8 @@ class _Choice:
         for longer, shorter, turn in ((yes, no, 1), (no, yes, -1)):
             neutral = _NEUTRAL.get(getattr(longer, "function", None))
             if neutral is not None and longer.operands[0] is shorter:
-                change = self(*(longer.operands[1], tape.constant(neutral))[::turn], size)  # type: ignore[call-arg]
+                if_so, if_not = (longer.operands[1], tape.constant(neutral))[::turn]
+                change = self(if_so, if_not, size)
                 return tape.entrywise(longer.function, shorter, change)  # type: ignore[attr-defined]
         if _same_operation(yes, no):
             sizes = [size if isinstance(yes, Entrywise) else operand.size for operand in yes.operands]

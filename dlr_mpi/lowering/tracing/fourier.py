@@ -9,7 +9,7 @@ import scipy.fft
 
 from dlr_mpi.lowering.tracing.linear import acting, axes_of
 from dlr_mpi.lowering.tracing.operands import as_array, holds_stand_in
-from dlr_mpi.lowering.tracing.protocols import RULES, dispatch
+from dlr_mpi.lowering.tracing.protocols import RULES, dispatch, written
 from dlr_mpi.lowering.tracing.standin import StandIn
 
 _FOURIER = ("fft", "ifft", "rfft", "irfft", "hfft", "ihfft")
@@ -30,7 +30,7 @@ def _transform(
     axes = axes_of(x, axes)
     options[which] = axes[0] if which == "axis" else axes
     result = acting(x, axes, partial(function, **options), function.__name__)
-    return result if out is None else np.copyto(out, result) or out
+    return written(out, result)
 
 
 for _module, _data, _last, _families in (

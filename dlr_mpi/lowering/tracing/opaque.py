@@ -17,7 +17,7 @@ import scipy.sparse
 
 from dlr_mpi.lowering.tracing.linear import by_action, by_matrix
 from dlr_mpi.lowering.tracing.operands import as_array, each, holds_stand_in, refuse_mixing
-from dlr_mpi.lowering.tracing.protocols import OTHER_CODE, rule
+from dlr_mpi.lowering.tracing.protocols import OTHER_CODE, rule, written
 from dlr_mpi.lowering.tracing.standin import COMPLEX, REAL, StandIn
 from dlr_mpi.lowering.tracing.tape import active
 
@@ -46,7 +46,7 @@ _verdicts: dict[Any, _Affine | str | None] = {}
 @rule(OTHER_CODE)
 def traced(function: Callable[..., Any], arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
     """The stand-in for a call with the state in one argument, or None if the function is of no known kind."""
-    given = {**dict(enumerate(arguments)), **options}
+    given: dict[Any, Any] = {**dict(enumerate(arguments)), **options}
     out = given.pop("output") if isinstance(given.get("output"), StandIn) else None
     places = [place for place, value in given.items() if holds_stand_in(value)]
     x = as_array(given[places[0]]) if len(places) == 1 else None
@@ -66,7 +66,7 @@ def traced(function: Callable[..., Any], arguments: tuple[Any, ...], options: di
         return np.array(result)
 
     result = _by_verdict(call, x, getattr(function, "__name__", type(function).__name__), _domain(function))
-    return result if out is None or result is None else np.copyto(out, result) or out
+    return None if result is None else written(out, result)
 
 
 def _read_only(value: Any) -> Any:
@@ -183,7 +183,7 @@ def _local_matrix(linear: Map, dims: tuple[int, ...]) -> Any:
         return None
     places = []  # Along each axis, these are the places within blocks that are at least as long as the response.
     for length, reached in zip(dims, np.nonzero(response > least), strict=True):
-        count = max(length // (np.ptp(reached) + 1), 1)
+        count = max(length // (int(np.ptp(reached)) + 1), 1)
         starts = np.arange(count + 1) * length // count
         places.append(np.arange(length) - np.repeat(starts[:-1], np.diff(starts)))
     periods = [place.max() + 1 for place in places]

@@ -44,9 +44,17 @@ def dispatch(key: Any, name: str, /, *arguments: Any, **options: Any) -> Any:
             result = RULES[key](*arguments, **options)
         elif (result := RULES[OTHER_CODE](key, arguments, options)) is None:
             refuse(name, refusal.OTHER)
-        return result if out is None else RULES[np.copyto](out, result) or out
+        return written(out, result)
     except Exception as error:
         refuse(f"this use of {name} ({type(error).__name__}: {error})", refusal.OTHER)
+
+
+def written(out: Any, result: Any) -> Any:
+    """`result`, in `out` if a function was given one."""
+    if out is None:
+        return result
+    RULES[np.copyto](out, result)
+    return out
 
 
 def converted() -> np.ndarray:

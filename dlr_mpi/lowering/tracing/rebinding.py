@@ -185,7 +185,7 @@ def _package(module: str | None) -> str:
 
 
 @functools.lru_cache(256)
-def _only_holds(kind: type) -> bool:
+def _only_holds(kind: Any) -> bool:
     known = kind is SimpleNamespace or kind.__name__ == "SuperLU" or _package(kind.__module__)
     return (
         bool(known)
@@ -196,7 +196,7 @@ def _only_holds(kind: type) -> bool:
 
 def rebound(value: Any, within: tuple[Any, ...] = ()) -> Any:
     """The substitute for `value`, or `value` itself. `within` holds the functions whose closures led here."""
-    kind = type(value)
+    kind: Any = type(value)
     if kind in (float, int, StandIn, Work, _Holder, np.ufunc) or not ACTIVE.get():
         return value
     if isinstance(value, type):  # An interpolator, say, may be made inside the function.
@@ -216,7 +216,8 @@ def rebound(value: Any, within: tuple[Any, ...] = ()) -> Any:
         return _Operator(value)
     if kind is functools.partial:
         keywords = {name: rebound(given, within) for name, given in value.keywords.items()}
-        return functools.partial(*(rebound(given, within) for given in (value.func, *value.args)), **keywords)
+        function, *arguments = (rebound(given, within) for given in (value.func, *value.args))
+        return functools.partial(function, *arguments, **keywords)
     if kind in (FunctionType, MethodType, BuiltinMethodType):
         return _callable(value, within)
     if callable(value) and _package(kind.__module__) in _LIBRARIES:
@@ -226,8 +227,8 @@ def rebound(value: Any, within: tuple[Any, ...] = ()) -> Any:
 
 def _callable(function: Any, within: tuple[Any, ...]) -> Any:
     if isinstance(function, BuiltinMethodType):
-        owner = function.__self__
-        compiled = _package(function.__module__) or (_only_holds(type(owner)) and type(owner) is not np.ufunc)
+        kind: Any = type(function.__self__)
+        compiled = _package(function.__module__) or (_only_holds(kind) and kind is not np.ufunc)
         return _Library(function) if compiled else function
     package = _package(getattr(function, "__module__", None) or "user")
     if not package or function in within:

@@ -24,7 +24,9 @@ _LIBRARIES = (
 )
 _INSTALLED = (*_LIBRARIES, *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
 
-OTHER = "write it with arithmetic, ufuncs, slices and sums; write A @ x for a product, and wrap other linear code in dlr.linear_map"
+OTHER = (
+    "write it with arithmetic, ufuncs, slices, sums and A @ x, and wrap other linear code in dlr.linear_map"
+)
 BRANCH = "choose between values with np.where(condition, a, b), and give loops a fixed length"
 MIXING = "treat every particle (column) alike and on its own: work on whole rows, and pass axis=0"
 ALL_AT_ONCE = "a test of all particles at once"

@@ -126,6 +126,7 @@ for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"
     setattr(Work, f"__r{_name}__", lambda a, b, f=_function: wrapped(f(unwrapped(b), a.current())))
     setattr(Work, f"__i{_name}__", _in_place(getattr(operator, f"i{_name}")))
 for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "pos", "abs", "setitem", "contains"):
-    setattr(Work, f"__{_name}__", lambda *given, f=getattr(operator, _name): forward(f, *given))
+    _function = getattr(operator, _name)
+    setattr(Work, f"__{_name}__", lambda *given, f=_function: forward(f, *given))
 for _function in (bool, float, repr):
     setattr(Work, f"__{_function.__name__}__", lambda a, f=_function: f(a.current()))
