@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dlr_mpi.diagnostics.magnitudes import GRID_FROM, lesser_neighbour
+from dlr_mpi.diagnostics.magnitudes import GRID_FROM
 from dlr_mpi.ensemble.ensemble import pieces
 from dlr_mpi.equation import terms, values
 from dlr_mpi.equation.initial import Samples
@@ -47,7 +47,7 @@ class _Sums:
         size = np.abs(array).max(axis=1)
         allowed = TOLERANCE * size + rounding
         if entries >= GRID_FROM:
-            allowed += _AT_A_NODE * lesser_neighbour(size.reshape(-1, entries).T).T.ravel()
+            allowed += _AT_A_NODE * _lesser_neighbour(size.reshape(-1, entries).T).T.ravel()
         sums = (1 + self._random.random((2, array.shape[1]))) @ array.T
         sums *= (1 + self._random.random(sums.shape)) / (4 * array.shape[1] ** 0.5)
         # A row is shared between two classes, so that the sums don't jump with its size.
@@ -67,6 +67,12 @@ class _Sums:
     def print(self) -> Print:
         first, second, squares = self._totals.tolist()
         return {str(i): [first[i], second[i], squares[i] ** 0.5] for i in np.flatnonzero(squares).tolist()}
+
+
+def _lesser_neighbour(sizes: np.ndarray) -> np.ndarray:
+    """The smaller of the two nearest to each, along the first axis."""
+    padded = np.concatenate([sizes[2:3], sizes, sizes[-3:-2]])
+    return np.minimum(padded[:-2], padded[2:])
 
 
 def alike(one: Mapping[str, list[float]], other: Mapping[str, list[float]], slack: float = 1.0) -> bool:

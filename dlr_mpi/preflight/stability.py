@@ -94,7 +94,7 @@ def _particles(probe: Probe) -> tuple[np.ndarray, np.ndarray]:
     """The starts and parameters of a few of the run's particles: the first, or those with extreme parameters."""
     count, seed = probe.settings.particles, probe.settings.seed
     if probe.parameters is None:
-        X = np.unique(samples_of(probe.initial, range(min(count, 3)), seed).T, axis=0).T
+        X = samples_of(probe.initial, range(min(count, 2)), seed)
         return X, np.empty((0, X.shape[1]))
     p = samples_of(probe.parameters, range(min(count, _SEARCHED)), seed)
     extremes = np.c_[p.argmax(axis=1), p.argmin(axis=1)].ravel().tolist()

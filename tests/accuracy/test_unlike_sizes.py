@@ -188,6 +188,23 @@ def test_on_a_mesh_in_no_order_only_a_second_species_can_be_lost(species, caplog
     assert len(lost(caplog)) == species - 1
 
 
+@pytest.mark.parametrize("axes", [1, 2])
+def test_the_tail_of_a_function_on_a_mesh_in_no_order_is_not_lost(axes, caplog):
+    """Neighbouring components then differ by any factor, and there are no `coords` to say why."""
+    places = np.random.default_rng(0).random((200, axes))
+    bump = np.exp(-60 * np.sum((places - 0.4) ** 2, axis=1))
+    relaxing(bump, np.cos(places[:, :1] * [0, 3, 6]), rank=2).run()
+    assert not lost(caplog)
+
+
+@pytest.mark.parametrize("small", [np.arange(80) >= 40, np.arange(80) % 2 == 1], ids=["after", "alternating"])
+def test_a_species_is_lost_beside_one_whose_tail_is_as_small(small, caplog):
+    sizes = np.full(80, 1e-6)
+    sizes[~small] = np.exp(-20 * np.linspace(-1, 0.3, 40) ** 2)
+    relaxing(sizes, np.c_[~small, small, small * np.cos(np.arange(80))], rank=2).run()
+    assert len(lost(caplog)) == 1
+
+
 def test_as_a_field_of_its_own_it_is_kept(caplog):
     small = np.arange(40) >= 20
     noise = np.c_[~small * np.linspace(1, 2, 40), small * np.linspace(1, 2, 40)]
