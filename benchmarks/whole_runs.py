@@ -54,8 +54,13 @@ def equation(model: Model, **changes: Any) -> dlr.SDE:
     return dlr.SDE(**arguments | changes)
 
 
-def simulation(model: Model, particles: int, tolerance: float = 1e-2, **changes: Any) -> dlr.Simulation:
+def simulation(
+    model: Model, particles: int, tolerance: float = 1e-2, integrator: str = "euler", **changes: Any
+) -> dlr.Simulation:
     grid = {"t_end": model["t_end"], "dt": model["dt"]}
+    grid |= (
+        {"integrator": integrator} if integrator != "euler" else {}
+    )  # Released versions have no such argument.
     return dlr.Simulation(
         equation(model, **changes),
         rank=dlr.Adaptive(tolerance, min(MOST_MODES, len(model["start"]), particles)),

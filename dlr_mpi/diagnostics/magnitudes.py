@@ -11,7 +11,9 @@ import numpy as np
 GRID_FROM = 9  # Fewer components than this are taken to be separate quantities.
 FAR = 100.0  # A tolerance of 1% can hide all of a component that is so many times smaller than the largest.
 _FEW = 4  # Fewer components than this may be a node. So many steps down in a row are a tail.
-_ROUNDING = 1e-14  # A function's zeros, such as sin π on a boundary, come out below this share of its largest value.
+_ROUNDING = (
+    1e-14  # A function's zeros, such as sin π on a boundary, come out below this share of its largest value.
+)
 
 
 def small_groups(sizes: np.ndarray) -> list[np.ndarray]:
@@ -71,7 +73,7 @@ def _at_nodes(sizes: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndar
 
 
 def _below_the_gap(sizes: np.ndarray) -> float:
-    """The largest small size above which the sorted sizes have a gap, half as wide in decades as all that lies above it."""
+    """The largest small size under a gap in the sorted sizes that spans half as many decades as all above it do."""
     falling = np.sort(sizes[sizes > 0])[::-1]
     logs = np.log(falling)
     gaps = (FAR * falling[1:] <= falling[0]) & (-np.diff(logs) >= (logs[0] - logs[:-1]) / 2)

@@ -11,6 +11,7 @@ from dlr_mpi.diagnostics.instability import Linearised, Mode, by_euler
 from dlr_mpi.diagnostics.warnings import steadier_step
 from dlr_mpi.equation import terms
 from dlr_mpi.equation.integrators import INTEGRATORS
+from dlr_mpi.equation.sources import Tile
 from dlr_mpi.errors import InputError
 from dlr_mpi.lowering import graph
 from dlr_mpi.methods.dynamics import Dynamics
@@ -18,7 +19,7 @@ from dlr_mpi.preflight.probe import Probe, samples_of
 
 _TIMES = 6  # The step is tried at so many times over the run, since the drift may stiffen.
 _SEARCHED, _PARTICLES = 4096, 8  # Among so many particles, it is tried on so many with extreme parameters.
-_POWERS = 4  # Power iterations rank these trials by their stiffness, and the two stiffest are examined.
+_POWERS = 5  # Power iterations rank these trials by their stiffness, and the two stiffest are examined.
 _KRYLOV = 30  # So many iterations find the end of a Laplacian's spectrum to 1%.
 _CERTAIN = math.log(1e24)  # After this growth in a linear drift, rounding alone has swamped the solution.
 _MARGIN = 0.95  # The step that is offered is this share of the longest stable one.
@@ -71,16 +72,16 @@ def _unstable_mode(probe: Probe, dynamics: Dynamics) -> tuple[Mode, int, int] | 
 
 def _stiffest(probe: Probe, dynamics: Dynamics) -> list[_Trial]:
     """The two trials at which the step's Jacobian is farthest from the identity."""
-    grid, (X, p) = dynamics.grid, _particles(probe)
+    grid, (X, p), point = dynamics.grid, _particles(probe), probe.point.columns([0])
     trials: dict[float, _Trial] = {}
     last = None
     for step in sorted({*grid.some_steps(_TIMES), grid.longest_step}):
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            linearised = Linearised(dynamics, step, X, p)
-            V = linearised(linearised.random) - linearised.random
-            if last is not None and np.linalg.norm(V - last) <= 1e-3 * np.linalg.norm(V):
-                continue  # The Jacobian has not changed with the time.
-            last, stiffness = V, np.linalg.norm(V, axis=0)
+            end = dynamics.step(step, point.x, Tile(range(1), 0 * point.dW, point.p))
+            if last is not None and np.array_equal(end, last):
+                continue  # The step has not changed with the time.
+            last, linearised = end, Linearised(dynamics, step, X, p)
+            V, stiffness = linearised.random, np.zeros(X.shape[1])
             for _ in range(_POWERS):
                 V = V / np.fmax(np.linalg.norm(V, axis=0), 1e-300)
                 V = linearised(V) - V
@@ -95,6 +96,7 @@ def _particles(probe: Probe) -> tuple[np.ndarray, np.ndarray]:
     count, seed = probe.settings.particles, probe.settings.seed
     if probe.parameters is None:
         X = samples_of(probe.initial, range(min(count, 2)), seed)
+        X = X[:, :1] if (X[:, :1] == X).all() else X
         return X, np.empty((0, X.shape[1]))
     p = samples_of(probe.parameters, range(min(count, _SEARCHED)), seed)
     extremes = np.c_[p.argmax(axis=1), p.argmin(axis=1)].ravel().tolist()

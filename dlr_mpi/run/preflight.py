@@ -32,17 +32,22 @@ def set_up_process() -> None:
     np.empty(2**21)
 
 
-def check(
+def check(sde: SDE, settings: SolverSettings, team: Team) -> Probe:
+    """As `check_run`, for the model's own start and noise. Collective."""
+    return check_run(sde, settings, team)[0]
+
+
+def check_run(
     sde: SDE,
     settings: SolverSettings,
     team: Team,
     increments: Any = None,
     initial: Samples | None = None,
     parameters: Samples | None = None,
-) -> Probe:
+) -> tuple[Probe, Dynamics]:
     """Refuse a model that would give wrong numbers, and warn of an unstable step. Collective.
 
-    The last three arguments are as for `Problem.of`.
+    The last three arguments are as for `Problem.of`, which can take over the dynamics that were checked.
     """
     set_up_process()
     equation, grid = Equation.of(sde), settings.grid
@@ -52,17 +57,19 @@ def check(
         with trying("the linear drift"):
             probe.model.forget()
             dynamics = Dynamics(probe.model, grid)
-            for step in (grid.steps - 1, grid.longest_step, 0):
-                if step == 0 or grid.dt(step) != grid.dt(0):
-                    dynamics.implicit.prepare(step)
-                    probe.model.graphs(grid.time(step), grid.dt(step))  # Stages factorise here.
+            # What can't take steps of these lengths, such as a solve that was made for one, fails here.
+            for step in {grid.dt(step): step for step in (grid.steps - 1, grid.longest_step, 0)}.values():
+                dynamics.implicit.prepare(step)
+                probe.model.graphs(grid.time(step), grid.dt(step))
+            if probe.model.fixed_step(grid.dt(0)):
+                probe.model.graphs(grid.time(0), grid.span / grid.steps)
     if team.size > 1:
         _check_agreement(probe, team)
     warning = team.on_root(lambda: instability(probe, dynamics))
     if warning and team.is_root:
         log.warning("%s", warning)
     probe.warned = Flag.UNSTABLE_STEP if warning else Flag(0)
-    return probe
+    return probe, dynamics
 
 
 def _check_agreement(probe: Probe, team: Team) -> None:

@@ -32,16 +32,21 @@ class Problem:
         increments: Any = None,
         initial: Samples | None = None,
         parameters: Samples | None = None,
+        dynamics: Dynamics | None = None,
     ) -> "Problem":
-        """`increments` is the user's function. `initial` and `parameters` replace the model's own."""
+        """`increments` is the user's function. `initial` and `parameters` replace the model's own.
+
+        `dynamics` are those that the checks have made for the same arguments, if no other run uses them.
+        """
         equation = Equation.of(sde)
         initial, parameters = initial or equation.initial, parameters or equation.parameters
-        model = Probe(equation, settings, initial, parameters).model
+        dynamics = dynamics or Dynamics(Probe(equation, settings, initial, parameters).model, settings.grid)
+        dynamics.trace = settings.trace
         paths: Increments = Brownian(settings.seed, stream) if increments is None else Supplied(increments)
         if isinstance(settings.grid, SplitGrid):
             paths = SplitIncrements(paths, settings.grid, Brownian(settings.seed, stream, "split"))
-        sources = Sources(initial, parameters, paths, model.m, settings.seed, stream)
-        return cls(settings, Dynamics(model, settings.grid, settings.trace), sources)
+        sources = Sources(initial, parameters, paths, dynamics.model.m, settings.seed, stream)
+        return cls(settings, dynamics, sources)
 
     def on_paths(self, increments: Increments) -> "Problem":
         """With other Brownian increments, such as those that couple it to another run."""

@@ -16,6 +16,7 @@ from dlr_mpi.equation.schedule import Schedule
 from dlr_mpi.equation.sde import SDE, Equation
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
+from dlr_mpi.methods.dynamics import Dynamics
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.preflight.operators import operator_prints
 from dlr_mpi.run import identity, origin
@@ -23,7 +24,7 @@ from dlr_mpi.run.continuation import Kept, find_start, settings_after
 from dlr_mpi.run.engine import Engine, Snapshot
 from dlr_mpi.run.failing import guard_script
 from dlr_mpi.run.filtering import check_can_update, check_same_readings
-from dlr_mpi.run.preflight import check
+from dlr_mpi.run.preflight import check_run
 from dlr_mpi.run.problem import Problem
 from dlr_mpi.run.resources import check_memory
 
@@ -66,7 +67,8 @@ class Setup:
         identity.check_agreement(team, {"model": {"dim": sde.dim}, "solver": self.settings.as_dict()})
         check_same_readings(schedule.digest(), team)
         check_memory(self.settings, equation.dim, team)
-        self._probe = probe = check(sde, self.settings, team, self.increments, *self._kept())
+        probe, dynamics = check_run(sde, self.settings, team, self.increments, *self._kept())
+        self._probe, self._unused = probe, [dynamics]
         self.warned = probe.warned
         with team.together():
             self._operators = operator_prints(probe, schedule)
@@ -97,11 +99,15 @@ class Setup:
     def engine(self, snapshot: Snapshot | None = None, settings: SolverSettings | None = None) -> Engine:
         """Make the start, which may take long, or restore `snapshot`. Collective."""
         with self.team.together():
-            problem = self.problem(settings)
+            # The first run takes over the model that the checks have built, with its factorisations.
+            dynamics = self._unused.pop() if self._unused and not settings else None
+            problem = self.problem(settings, dynamics)
         return Engine(problem, self.team, snapshot, self.warned)
 
-    def problem(self, settings: SolverSettings | None = None) -> Problem:
-        return Problem.of(self.sde, settings or self.settings, self.stream, self.increments, *self._kept())
+    def problem(self, settings: SolverSettings | None = None, dynamics: Dynamics | None = None) -> Problem:
+        return Problem.of(
+            self.sde, settings or self.settings, self.stream, self.increments, *self._kept(), dynamics
+        )
 
     def _kept(self) -> tuple[Samples | None, Samples | None]:
         """The initial samples and the parameters that a start hands over."""

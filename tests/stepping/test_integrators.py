@@ -183,3 +183,18 @@ def test_a_resume_with_another_integrator_is_refused(tmp_path):
         dlr.Simulation(sde, **solver).run(output, resume=True)
     with pytest.raises(dlr.InputError, match="solver.integrator is .rk45.*rk4"):
         dlr.Simulation(sde, **solver, integrator="rk45")
+
+
+def test_a_study_measures_each_integrator_s_order(tmp_path):
+    study = dlr.Study(
+        dlr.SDE(3, forced, None, START),
+        {"rank": 3, "particles": 3, "t_end": 1},
+        vary="dt",
+        values=[1 / 16, 1 / 32],
+        runs=1,
+        reference={"full": True, "dt": 1 / 128, "integrator": "rk4"},
+        variants={name: {"integrator": name} for name in ("euler", *STAGED)},
+    )
+    study.run(tmp_path / "study.h5")
+    with dlr.open(tmp_path / "study.h5") as result:
+        assert result.slope == pytest.approx([1, 2, 4], abs=0.2)

@@ -105,7 +105,10 @@ class Design:
         for table in variants.values():
             del table[self.vary]
             table.update({key: each[0] for key, each in table.items() if each.count(each[0]) == len(each)})
-        reference = {"full": True, "dt": self.reference.dt} if self.full else own(self.reference)
+        reference = own(self.reference)
+        if self.full:
+            integrator = {key: value for key, value in reference.items() if key == "integrator"}
+            reference = {"full": True, "dt": self.reference.dt, **integrator}
         study = {"vary": self.vary, "values": self.values, "runs": self.runs}
         return {"solver": shared, "study": {**study, "reference": reference, "variants": variants}}
 
@@ -203,9 +206,9 @@ def _reference(
     overrides = _overrides("study.reference", reference, ["full"])
     full = checks.flag("study.reference.full", overrides.pop("full", False))
     if full:
-        for key in overrides.keys() - {"dt"}:
+        for key in overrides.keys() - {"dt", "integrator"}:
             raise InputError(
-                f"study.reference.{key} means nothing at full order, where only dt can be set; "
+                f"study.reference.{key} means nothing at full order, where only dt and integrator can be set; "
                 "leave it out, or leave out full"
             )
         solver = {**solver, "rank": 1, "particles": first.particles}

@@ -30,7 +30,7 @@ class Reference(Protocol):
 
 
 class AtFullOrder:
-    """Euler–Maruyama on all d components."""
+    """The integrator's step on all d components."""
 
     def __init__(self, problem: Problem, particles: range) -> None:
         self._particles = FullOrder(problem.dynamics, problem.sources, particles)

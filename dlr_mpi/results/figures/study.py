@@ -19,6 +19,7 @@ _GUIDES = {
     "dt": {r"$\Delta t$": 1.0, r"$\Delta t^{1/2}$": 1 / 2},
     "rank": {"$k^{-4}$": -4.0, "$k^{-2}$": -2.0},
 }
+_HIGHER_ORDERS = (2, 4)  # Each gets a guide if a slope is near it, as Heun's and RK4's are with little noise.
 _LABELS = {"particles": "particles, M", "dt": r"step, $\Delta t$", "rank": "rank, k"}
 _MARKERS = "os^Dv"
 _DASHES = ("-", "--", "-.")
@@ -73,7 +74,12 @@ def draw_convergence(
         return say(axes, "no error above zero")
     axes.set_yscale("log")
     if len(values) > 1:
-        _guides(axes, _GUIDES[study.vary], values, errors)
+        guides = dict(_GUIDES[study.vary])
+        for power in _HIGHER_ORDERS if study.vary == "dt" else ():
+            if any(abs(kind.lines[variant].slope - power) < power / 4 for variant in variants):
+                guides[rf"$\Delta t^{power}$"] = power
+                guides.pop(r"$\Delta t^{1/2}$", None)  # Its label would run into the next.
+        _guides(axes, guides, values, errors)
     return None
 
 
