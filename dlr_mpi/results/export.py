@@ -19,6 +19,7 @@ from dlr_mpi.results.answer import NUMBERS, Answer, Level
 from dlr_mpi.results.fields import cells_of, positions_of
 from dlr_mpi.results.observable import ObservableSeries
 from dlr_mpi.results.result import Run, quantile_levels
+from dlr_mpi.results.stored_run import by_part
 from dlr_mpi.results.study_result import StudyResult
 from dlr_mpi.results.target import drafting
 from dlr_mpi.results.wanted import Wanted
@@ -184,7 +185,8 @@ def _run_lines(result: Run, only: Sequence[str] | None, levels: list[float]) -> 
             parts = [(None, one.values[row])]
         field = cells.get(one.observable or "")
         placed = one.components or (field.components if field else None)
-        for level, values in parts:
+        named = ((level, *part) for level, values in parts for part in by_part(one.quantity, values))
+        for level, quantity, values in named:
             keys = {
                 "observable": one.observable and as_text(one.observable),
                 "field": one.field and as_text(one.field),
@@ -196,7 +198,7 @@ def _run_lines(result: Run, only: Sequence[str] | None, levels: list[float]) -> 
             )
             places: Iterable = positions_of(result, placed).tolist() if placed else itertools.repeat(nowhere)
             for value, index, place in zip(np.ravel(values).tolist(), indices, places, strict=False):
-                yield [t, one.quantity, *owners, index, *place, _number(value)]
+                yield [t, quantity, *owners, index, *place, _number(value)]
     for one in chosen:
         if one.times is not None:
             owners = [one.observable and as_text(one.observable), *[None] * (len(names) - 1)]

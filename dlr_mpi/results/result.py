@@ -15,7 +15,7 @@ from dlr_mpi.errors import InputError
 from dlr_mpi.results.observable import ObservableSeries
 from dlr_mpi.results.selection import select
 from dlr_mpi.results.stored import PIECE, ResultFile, check_fits, xarray
-from dlr_mpi.results.stored_run import ROW_AXES, StoredRun
+from dlr_mpi.results.stored_run import ROW_AXES, StoredRun, by_part
 from dlr_mpi.results.updates import Updates, record_of
 from dlr_mpi.storage.filter_file import UPDATED_PARAMETERS
 from dlr_mpi.storage.run_file import (
@@ -130,7 +130,7 @@ class Result(ResultFile):
         chosen = select("components", components, self._file.dim)
         shape = (len(self.t), len(chosen), self._file.paths)
         check_fits("These paths", math.prod(shape), "ask for a few components at a time, with components=")
-        paths = np.empty(shape)
+        paths = np.empty(shape, self._file.dtype)
         for row, Y in enumerate(self._file.rows("paths")):
             paths[row] = self._file.modes_at(row, chosen).T @ Y
         return paths[:, chosen.axis]
@@ -153,12 +153,13 @@ class Result(ResultFile):
         way_out = "ask for some components, as in components=slice(0, 1000); `variance` has the diagonal"
         check_fits("This covariance", len(chosen) ** 2, way_out)
         U = self._file.modes_at(row, chosen)
-        return (U.T @ (self._file.row("y_covariance", row) @ U))[chosen.axis, chosen.axis]
+        return (U.T @ (self._file.row("y_covariance", row) @ U.conj()))[chosen.axis, chosen.axis]
 
     def quantile(self, q: Any, t: float | None = None, components: Any = None) -> np.ndarray:
         """Quantiles of each component, as NumPy's, at a time at which the particles were kept.
 
-        The shape is (components,) for one `q`, and (q, components) for a list.
+        The shape is (components,) for one `q`, and (q, components) for a list. The real and the imaginary part of a
+        complex state each have their own quantiles.
         """
         single = isinstance(q, str) or not np.iterable(q)
         levels = quantile_levels("q", [checks.number("q", q)] if single else q)
@@ -169,10 +170,11 @@ class Result(ResultFile):
         )
         check_fits("One component of all particles", self._file.particles, way_out)
         U, everyone = self._file.modes_at(row, chosen), select("particles", None, self._file.particles)
-        quantiles = np.empty((len(levels), len(chosen)))
+        quantiles = np.empty((len(levels), len(chosen)), U.dtype)
         for block in _blocks(len(chosen), 2 * PIECE // self._file.particles):
             values = self._file.expand(U[:, block], kept, everyone)
-            quantiles[:, block] = np.quantile(values, levels, axis=1, overwrite_input=True)
+            for (_, part), (_, found) in zip(by_part("", values), by_part("", quantiles), strict=True):
+                found[:, block] = np.quantile(part, levels, axis=1, overwrite_input=True)
         return quantiles[0 if single else slice(None), chosen.axis]
 
     def to_xarray(self) -> Any:

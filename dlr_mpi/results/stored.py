@@ -76,7 +76,7 @@ class StoredFile:
         dataset = self.dataset(name)
         shape = (len(dataset) if rows is None else rows, *dataset.shape[1:])
         offset = dataset.id.get_offset()
-        if math.prod(shape) * 8 > MAPPED_BYTES and offset is not None and dataset.dtype.kind == "f":
+        if math.prod(shape) * 8 > MAPPED_BYTES and offset is not None and dataset.dtype.kind in "fc":
             with contextlib.suppress(OSError):  # not every file system maps files
                 return np.asarray(np.memmap(self._stream, dataset.dtype, "r", offset, shape))
         check_fits(name, math.prod(shape), "read it in pieces with h5py")

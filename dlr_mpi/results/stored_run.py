@@ -45,6 +45,13 @@ ROW_AXES = {
 _DRAWN_PARTICLES, _DRAWN_NUMBERS, _READ_PARTICLES = 50_000, 2 * 10**7, 10**7
 
 
+def by_part(name: str, values: np.ndarray) -> list[tuple[str, np.ndarray]]:
+    """Real arrays with their names, for a format that has no complex numbers."""
+    if np.iscomplexobj(values):
+        return [(f"{name}_real", values.real), (f"{name}_imag", values.imag)]
+    return [(name, values)]
+
+
 class StoredRun(StoredFile):
     """The file of a run, with the rows that were complete when it was opened."""
 
@@ -55,6 +62,7 @@ class StoredRun(StoredFile):
         self.planned = self.read("t")  # the times of all rows that the run is to have
         self.kept = self.read("particles/row")  # the rows that hold all particles
         _, self.modes, self.dim = self.dataset("U").shape
+        self.dtype = np.result_type(self.dataset("U").dtype, float)  # It is the state's: real or complex.
         self.particles = self.dataset(PARTICLES).shape[-1]
         self.paths = self.dataset("paths").shape[-1]
         self.observables = list(json.loads(file["observables"].attrs["names"]))
@@ -147,7 +155,7 @@ class StoredRun(StoredFile):
 
     def expand(self, U: np.ndarray, kept: int, particles: Selection) -> np.ndarray:
         """UᵀY for some particles, of which only a piece of Y is held at a time."""
-        X = np.empty((U.shape[1], len(particles)))
+        X = np.empty((U.shape[1], len(particles)), U.dtype)
         stored = self.dataset(PARTICLES)
         for places, span, within in particles.pieces(max(1, PIECE // max(U.shape))):
             X[:, places] = U.T @ read_columns(stored, (kept,), span)[:, within]

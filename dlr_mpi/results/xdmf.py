@@ -14,6 +14,7 @@ import numpy as np
 from dlr_mpi.errors import InputError
 from dlr_mpi.results.fields import Field, fields_of, lattice, triangles
 from dlr_mpi.results.result import Run
+from dlr_mpi.results.stored_run import by_part
 from dlr_mpi.results.table import printable
 from dlr_mpi.results.target import drafting, replacing
 from dlr_mpi.results.wanted import Wanted
@@ -97,14 +98,15 @@ def _arrays(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Every row has the same arrays, so the quantiles are NaN in one that did not keep the particles."""
     if "mean" in quantities:
-        yield "mean", result.mean[row, field.components]
+        yield from by_part("mean", result.mean[row, field.components])
     if "std" in quantities:
         yield "std", np.sqrt(result.variance[row, field.components])
     if "quantile" in quantities:
-        t, values = result.t[row], np.full((len(levels), field.size), np.nan)
+        t, values = result.t[row], np.full((len(levels), field.size), np.nan * result.file.dtype.type(1))
         if t in result.file.kept_times:
             values = result.quantile(levels, t, field.components)
-        yield from zip((f"quantile_{level}" for level in levels), values, strict=True)
+        for level, quantiles in zip(levels, values, strict=True):
+            yield from by_part(f"quantile_{level}", quantiles)
 
 
 def _document(result: Run, meshes: list[_Mesh], arrays: Callable, numbers: _Numbers) -> Element:

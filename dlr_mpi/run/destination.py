@@ -202,8 +202,6 @@ class Destination:
 
     def _contents(self, first: int) -> Contents:
         sde, settings = self._setup.sde, self._setup.settings
-        if self._setup.equation.is_complex:
-            raise InputError("a complex state cannot be saved yet")
         steps, kept = schedule(self._output, settings, first)
         return Contents(
             t=np.fromiter(map(settings.grid.time, steps.tolist()), float, len(steps)),
@@ -219,6 +217,7 @@ class Destination:
             parameters=self._setup.parameters,
             parameter_names=Equation.of(sde).parameter_names,
             filtering=self._filtering(),
+            is_complex=self._setup.equation.is_complex,
         )
 
     def _filtering(self) -> FilterContents:

@@ -37,6 +37,10 @@ def block_count(shape: tuple[int, ...]) -> int:
 
 def partial_sums(values: np.ndarray, first: int, width: int) -> np.ndarray:
     """What `values`, (rows, n) from column `first` on, add to each block that they touch. Zeros add nothing."""
+    if np.iscomplexobj(values):  # The odd factor tells the two parts apart.
+        return partial_sums(values.real, first, width) + np.uint64(3) * partial_sums(
+            values.imag, first, width
+        )
     rows, count = values.shape
     weights, lead = _weights(rows, width), first % width
     sums = np.zeros(-(-(lead + count) // width), np.uint64)
@@ -73,7 +77,7 @@ def read_columns(
     sums = np.zeros(last - first, np.uint64)
 
     def read(begin: int, end: int) -> np.ndarray:
-        values = np.asarray(dataset[(*leading, slice(begin, end))], float)
+        values = np.asarray(dataset[(*leading, slice(begin, end))], np.result_type(dataset.dtype, float))
         added = partial_sums(np.atleast_2d(values), begin, width)
         sums[begin // width - first :][: len(added)] += added
         return values

@@ -58,6 +58,7 @@ class Contents:
     parameters: int = 0
     parameter_names: tuple[str, ...] = ()
     filtering: FilterContents = NO_FILTER
+    is_complex: bool = False
 
     def observed(self) -> list[str]:
         """For each entry of `OBSERVED`, the observable that it belongs to."""
@@ -68,15 +69,16 @@ class Contents:
 
     def row_variables(self) -> dict[str, Variable]:
         """The datasets that get an entry with each row, but for `complete`."""
+        state = "c16" if self.is_complex else "f8"
         variables = {
             "rank": Variable(("t",), "i8"),
             "error": Variable(("t",), value=np.nan),
             "step_error": Variable(("t",), value=np.nan),
             "regularised_steps": Variable(("t",), "i8"),
             "flags": Variable(("t",), "u4"),
-            "mean": Variable(("t", "component"), value=np.nan),
+            "mean": Variable(("t", "component"), state, value=np.nan),
             "variance": Variable(("t", "component"), value=np.nan),
-            "U": Variable(("t", "mode", "component"), checked=2),
+            "U": Variable(("t", "mode", "component"), state, checked=2),
             "gramian": Variable(("t", "mode", "mode2"), value=np.nan),
             "y_covariance": Variable(("t", "mode", "mode2"), value=np.nan),
             "paths": Variable(("t", "mode", "path")),
@@ -151,8 +153,9 @@ class Contents:
         }
         # A reader of version 1 takes U to be orthonormal, and a position to have one or two numbers.
         version = 2 if self.fields or lengths.get("axis", 1) > 2 else 1
-        # A reader of version 2 would take the parameters of the first row for those of every row.
-        version = 3 if self.parameters and self.filtering.room else version
+        # A reader of version 2 would take the parameters of the first row for those of every row, and would drop
+        # imaginary parts.
+        version = 3 if self.is_complex or (self.parameters and self.filtering.room) else version
         return Layout("run", axes, variables, attributes, version)
 
 

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 
 from dlr_mpi.common import checks
-from dlr_mpi.equation.sde import SDE
+from dlr_mpi.equation.sde import SDE, Equation
 from dlr_mpi.errors import InputError
 from dlr_mpi.estimators.study import preflight, schedule
 from dlr_mpi.estimators.study.checkpoints import REFERENCE_RUN, Checkpoints, Unreadable
@@ -32,7 +32,7 @@ class StudyRunner:
         self._at_once = preflight.runs_at_once(sde, design, team)
         self._sde, self._design, self._team = sde, design, team
         self._record = Record(
-            beside(path, ".reference"), design.reference, sde.dim, len(sde.fields or ()) > 1
+            beside(path, ".reference"), design.reference, Equation.of(sde).dim, len(sde.fields or ()) > 1
         )
         self._checkpoints, self._driver = Checkpoints(path), driver
         self.results: StudyFile | None = None  # Only the root has the file.

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from dlr_mpi.results.fields import Field
 from dlr_mpi.results.figures.style import COLOURS, Panel, Section, legend_above, literal, thinned
 from dlr_mpi.results.result import Run
+from dlr_mpi.results.stored_run import by_part
 from dlr_mpi.storage.run_file import PARAMETERS
 
 _MAX_OBSERVABLES, _MAX_PARAMETERS = 4, 4  # the section's rows and columns
@@ -63,7 +64,7 @@ def parameter_sections(result: Run, names: Sequence[str], fields: Sequence[Field
     for field in () if outcomes else fields:
         component = int(result.variance[row, field.components].argmax())
         label = f"{literal(field.name or 'X', 24)}[{component}]"
-        outcomes[label] = result.samples(t, particles, field.components.start + component)
+        outcomes.update(by_part(label, result.samples(t, particles, field.components.start + component)))
 
     parameters, panels = result.parameters(particles=particles), list[Panel]()
     for label, values in list(outcomes.items())[:_MAX_OBSERVABLES]:

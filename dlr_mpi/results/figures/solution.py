@@ -1,7 +1,8 @@
 """Panels that show each field of X, in the way that suits its size and its positions."""
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib import colormaps
@@ -26,6 +27,7 @@ from dlr_mpi.results.result import Run
 _FEW = 6  # components that can share a panel as curves over time
 _CURVE_TIMES, _MAP_TIMES = 5, 3
 _MAX_PATHS = 16
+_PARTS = {"real": np.real, "imaginary": np.imag}
 _NOISE = 5  # standard errors
 
 
@@ -60,8 +62,8 @@ def solution_sections(result: Run, fields: Sequence[Field], place: np.ndarray | 
     """A section for each field, and one for all those of only a few components."""
     sections: list[Section] = []
     small: list[Panel] = []
-    for field in fields:
-        view = _View(result, field, place)
+    for field, part in itertools.product(fields, _PARTS if result.file.dtype.kind == "c" else [""]):
+        view = _View(result, field, place, part)
         if field.size <= _FEW:
             small += [view.bands, *view.paths]
         else:
@@ -71,13 +73,25 @@ def solution_sections(result: Run, fields: Sequence[Field], place: np.ndarray | 
 
 
 class _View:
-    """One field, and the point of it whose paths are shown: by default, that of the largest final variance."""
+    """One field, and the point of it whose paths are shown: by default, that of the largest final variance.
 
-    def __init__(self, result: Run, field: Field, place: np.ndarray | None) -> None:
+    Of a complex field it shows one `part`.
+    """
+
+    def __init__(self, result: Run, field: Field, place: np.ndarray | None, part: str) -> None:
         self._result, self._field = result, field
-        self._mean, self._variance = result.mean[:, field.components], result.variance[:, field.components]
+        self._part: Callable = _PARTS.get(part, np.real)
+        self._mean, self._variance = (
+            self._part(result.mean[:, field.components]),
+            result.variance[:, field.components],
+        )
         self._name = "X" if field.name is None else literal(field.name, 24)
         self._heading = "The solution" if field.name is None else f"Field {literal(field.name)}"
+        if part:
+            self._name, self._heading = f"{part[:2].title()} {self._name}", f"{self._heading}, {part} part"
+            modes = (self._part(U[:, field.components]) for U in result.U)
+            pairs = zip(modes, result.file.rows("y_covariance"), strict=True)
+            self._variance = np.array([(U * (C @ U)).sum(axis=0).clip(0) for U, C in pairs])
         rows = thinned(len(result.t), _CURVE_TIMES)
         if (np.abs(self._mean[rows]) <= _NOISE * np.sqrt(self._variance[rows] / result.file.particles)).all():
             self._heading += " (its mean is zero, to within the sampling noise)"
@@ -159,7 +173,7 @@ class _View:
             values = result.samples(
                 times[-1], result.file.some_particles(len(points)), field.components.start + points
             )
-            quantile_band(axes, field.positions[points, axis], values)
+            quantile_band(axes, field.positions[points, axis], self._part(values))
             place = field.where(self._point, [other for other in self.axes if other != axis])
             axes.set(title=f"{place or 'quantiles'}, t = {times[-1]:.4g}", xlabel=field.axes[axis])
             legend_above(axes, 2)
@@ -169,7 +183,7 @@ class _View:
 
     def _paths(self, axes: Axes) -> None:
         t, paths = self._result.t, self._result.paths(self._field.components.start + self._point)
-        axes.plot(t, paths[:, :_MAX_PATHS], lw=0.8, marker=marker(t))
+        axes.plot(t, self._part(paths[:, :_MAX_PATHS]), lw=0.8, marker=marker(t))
         where = f" at {self._field.where(self._point, self.axes)}" if self.axes else ""
         owner = f"{self._name}: " if self._field.size <= _FEW else ""
         axes.set(title=f"{owner}{'sample ' * (len(where) < 28)}paths{where}", xlabel="t")
@@ -180,7 +194,7 @@ class _View:
     def _particle(self, row: int, points: np.ndarray) -> np.ndarray:
         """The first particle."""
         row %= len(self._mean)
-        return (
+        return self._part(
             self._result.file.row("paths", row)[:, 0]
             @ self._result.U[row][:, self._field.components.start + points]
         )

@@ -59,7 +59,7 @@ def draw_eigenvalues(result: Result, axes: Axes) -> None:
 def _spread(result: Run, components: slice) -> np.ndarray:
     """NaN where it has overflowed, or is no more than the rounding of the mean."""
     spread, mean = series.spread(result, components), result.mean[:, components]
-    rounding = 1e-13 * np.sqrt(np.einsum("ij,ij->i", mean, mean))
+    rounding = 1e-13 * np.sqrt(np.einsum("ij,ij->i", mean, mean.conj()).real)
     return np.where((rounding < spread) & (spread < np.inf), spread, np.nan)
 
 
