@@ -11,13 +11,14 @@ from dlr_mpi.equation.grid import TimeGrid
 from dlr_mpi.errors import InputError
 from dlr_mpi.kernels.factors import Factors
 from dlr_mpi.lowering.model import ImplicitTerm
+from dlr_mpi.lowering.spectral import Spectral, SpectralFactors
 
 # The residual that a user's solve may leave. The second is twice the default of SciPy's iterative solvers.
 _OF_THE_CHANGE, _OF_B = 1e-2, 2e-5
 
 
 def _same(a: Any, b: Any) -> bool:
-    if a is b or a is None or b is None:
+    if a is b or any(matrix is None or values.is_operator(matrix) for matrix in (a, b)):
         return a is b
     return (scipy.sparse.csr_array(a) != scipy.sparse.csr_array(b)).nnz == 0
 
@@ -103,7 +104,14 @@ class Implicit:
             return self._factors.solve(right, right if overwrite else None)
         return _solved(term, term.theta * self._dt, right)
 
-    def _factorise(self, matrices: list[Any], t: float, dt: float) -> Factors:
+    def _factorise(self, matrices: list[Any], t: float, dt: float) -> Factors | SpectralFactors:
+        if_singular = (
+            f"the implicit matrix {'I' if self._mass is None else 'mass'} - dt A of {self._names} is singular "
+            f"for dt = {dt:g}, at t = {t:g}; use another dt, or check the sign of A and its boundary rows"
+        )
+        if any(isinstance(A, Spectral) for A in matrices):
+            weighted = [(term.theta * dt, A) for term, A in zip(self._terms, matrices, strict=True)]
+            return SpectralFactors(self._mass, weighted, self._names, if_singular)
         if any(map(values.is_operator, matrices)):
             raise InputError(
                 f"{self._names} is implicit, but a LinearOperator cannot be factorised; give Linear a "
@@ -113,9 +121,4 @@ class Implicit:
             term.theta * scipy.sparse.csr_array(M) for term, M in zip(self._terms, matrices, strict=True)
         )
         N = scipy.sparse.csr_array(scipy.sparse.eye_array(A.shape[0]) if self._mass is None else self._mass)
-        return Factors(
-            N - dt * A,
-            f"the implicit matrix {'I' if self._mass is None else 'mass'} - dt A of {self._names} is singular "
-            f"for dt = {dt:g}, at t = {t:g}; use another dt, or check the sign of A and its boundary rows",
-            sizes=abs(N) + dt * abs(A),
-        )
+        return Factors(N - dt * A, if_singular, sizes=abs(N) + dt * abs(A))

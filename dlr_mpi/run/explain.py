@@ -14,6 +14,7 @@ from dlr_mpi.lowering.graph import Call, Node
 from dlr_mpi.lowering.lifts import count
 from dlr_mpi.lowering.lowered import Values, group_sizes
 from dlr_mpi.lowering.model import Model
+from dlr_mpi.lowering.spectral import Spectral
 from dlr_mpi.run.engine import Engine
 from dlr_mpi.run.problem import Problem
 
@@ -70,8 +71,9 @@ def _route(problem: Problem, name: str) -> Iterator[str]:
 
 def _implicit_part(problem: Problem, name: str, term: object, t: float) -> list[str]:
     if isinstance(term, terms.SemiImplicit):
-        entries = problem.model.linear_part(name, t).count_nonzero()
-        return [f"its linear part, a matrix of {entries:,} entries, is implicit and costs a particle nothing"]
+        A = problem.model.linear_part(name, t)
+        kind = f"which is {A}" if isinstance(A, Spectral) else f"a matrix of {A.count_nonzero():,} entries"
+        return [f"its linear part, {kind}, is implicit and costs a particle nothing"]
     return ["implicit, and costs a particle nothing"] if getattr(term, "implicit", False) else []
 
 
