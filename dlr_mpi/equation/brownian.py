@@ -1,4 +1,4 @@
-"""Where a particle's randomness comes from."""
+"""The sources of a particle's randomness: its Brownian increments, and the draws for its initial data."""
 
 import functools
 import hashlib
@@ -21,13 +21,13 @@ def philox_key(purpose: str, seed: int, stream: int) -> int:
     return int.from_bytes(digest[:8], "little", signed=True)
 
 
-@functools.lru_cache(maxsize=8)  # the same few are asked for in every step
+@functools.lru_cache(maxsize=8)  # The same few lists are asked for in every step.
 def _listed(particles: tuple[int, ...]) -> np.ndarray:
     return np.array(particles, np.int64)
 
 
 def _numbered(particles: Particles) -> tuple[int, np.ndarray]:
-    """`particles` as the generator takes them."""
+    """The particles as the generator takes them: a first number, or else a list of numbers."""
     return (particles.start, _UNLISTED) if type(particles) is range else (0, _listed(tuple(particles)))
 
 

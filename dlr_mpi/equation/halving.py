@@ -12,7 +12,7 @@ _ARRAY = types.float64[:, :]
 
 
 class HalvedGrid(TimeGrid):
-    """Step n of `whole` is steps 2n and 2n + 1 of this."""
+    """A grid whose steps 2n and 2n + 1 are the two halves of step n of `whole`."""
 
     def __init__(self, whole: TimeGrid) -> None:
         self.whole, self.steps, self.longest_step = whole, 2 * whole.steps, 2 * whole.longest_step
@@ -53,7 +53,7 @@ class Bridge:
         particles: Particles,
         *halves: np.ndarray,
     ) -> None:
-        """Write the two `halves` of some `columns` of the increments over a whole step, which are the `particles`'."""
+        """Split ``dW[:, columns]``, the increments of `particles` over a whole step, into the two arrays `halves`."""
         self._midpoints.fill(halves[1], step, dt / 4, particles)
         _split(dW, columns, *halves)
 

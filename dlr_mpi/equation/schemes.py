@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Scheme:
-    after_step: bool  # Z is Ỹ, and not Y
-    follows_noise: bool  # D is a Δt + b ΔW, and not a Δt
+    after_step: bool  # If so, Z is Ỹ; otherwise it is Y.
+    follows_noise: bool  # If so, D is a Δt + b ΔW; otherwise it is a Δt.
 
 
 SCHEMES = {

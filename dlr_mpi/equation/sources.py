@@ -44,7 +44,7 @@ class Sources:
         return drawn[:, : len(particles)]
 
     def tile(self, particles: Particles, step: int, dt: float, p: np.ndarray | None = None) -> Tile:
-        """`p` spares drawing the parameters again."""
+        """Draw the particles' increments over a step. Their parameters are drawn too, unless `p` gives them."""
         dW = np.empty((self.m, len(particles)))
         self.increments.fill(dW, step, dt, particles)
         return Tile(particles, dW, self.p(particles) if p is None else p)
