@@ -12,7 +12,7 @@ from dlr_mpi.parallel.team import Team
 from dlr_mpi.run.failing import guard_script
 
 if TYPE_CHECKING:
-    from dlr_mpi.run.batch import Duration, Plan, Summary
+    from dlr_mpi.run.planned import Plan, Summary
 
 log = logging.getLogger("dlr_mpi")
 
@@ -35,24 +35,25 @@ def run(
         with team.together():
             solver, saving, model = job.solver(), job.output(overwrite), job.model()
 
-        from dlr_mpi.run.batch import Batch  # after the quick checks, since it brings in Numba
+        from dlr_mpi.run.planned import PlannedRun  # It brings in Numba, so the quick checks come first.
 
         progress = Progress()
         options = {"resume": resume, "stop_after": stop_after, "progress": progress, "log_stop": False}
-        batch = Batch(model.sde, solver, saving, model=model.table, source=model.source, **options)
-        if batch.plan.finished:
-            log.info("%s is finished already, so there is nothing to do.", batch.plan.file)
+        planned = PlannedRun(model.sde, solver, saving, model=model.table, source=model.source, **options)
+        if planned.plan.finished:
+            log.info("%s is finished already, so there is nothing to do.", planned.plan.file)
             return
-        announcement = _announcement(model.table["name"], batch.plan)
+        announcement = _announcement(model.table["name"], planned.plan)
         if dry_run:
-            estimate = batch.estimate()
+            seconds = planned.seconds_a_step()
             if team.is_root:
-                print(announcement, batch.explain(), _estimate(batch.plan, estimate), sep="\n")
+                print(announcement, planned.explain(), _estimate(planned.plan, seconds), sep="\n")
             return
         log.info("%s", announcement)
         with progress:
-            summary = batch.run()
-    log.info("%s", _summary(summary, batch.plan.settings.particles))
+            summary = planned.run()
+    if summary:
+        log.info("%s", _summary(planned.plan, summary))
 
 
 def _announcement(name: str, plan: "Plan") -> str:
@@ -72,31 +73,33 @@ def _announcement(name: str, plan: "Plan") -> str:
     )
 
 
-def _estimate(plan: "Plan", estimate: "Duration") -> str:
+def _estimate(plan: "Plan", seconds_a_step: float) -> str:
+    seconds = seconds_a_step * (plan.settings.grid.steps - plan.first_step)
     return (
         f"restart  {size(plan.checkpoint_bytes)} for a checkpoint, twice that while it is replaced\n"
         f"memory   about {size(plan.memory_bytes)} on the first process, which needs the most\n"
-        f"time     about {duration(estimate.seconds)}, at {duration(estimate.seconds_per_step)} a step\n"
+        f"time     about {duration(seconds)}, at {duration(seconds_a_step)} a step\n"
         "The job and the model passed their checks. Nothing was written."
     )
 
 
-def _summary(summary: "Summary", particles: int) -> str:
+def _summary(plan: "Plan", summary: "Summary") -> str:
     from dlr_mpi.results.phrases import error_text, field_text, observable_lines
 
+    row = summary.last_row
     lines = [
         f"Finished {counted(summary.steps, 'step')} in {duration(summary.seconds)}. "
-        f"At t = {summary.t:g} the rank is {summary.rank} and the spread {summary.spread:.3g}."
+        f"At t = {summary.t:g} the rank is {summary.rank} and the spread {row.spread:.3g}."
     ]
-    if not math.isnan(summary.error):
-        lines.append(f"Measured low-rank error: {error_text(summary.error, summary.spread)}.")
-        lines.append(f"Measured step error: {error_text(summary.step_error, summary.spread)}.")
+    if not math.isnan(row.error):
+        lines.append(f"Measured low-rank error: {error_text(row.error, row.spread)}.")
+        lines.append(f"Measured step error: {error_text(row.step_error, row.spread)}.")
     lines += [
-        f"Field {name}: {field_text(spread, summary.field_error[name], summary.field_step_error[name])}."
-        for name, spread in summary.field_spread.items()
+        f"Field {name}: {field_text(spread, row.field_error[name], row.field_step_error[name])}."
+        for name, spread in row.field_spread.items()
     ]
     if summary.regularised_steps:
         lines.append(f"alpha was added in {counted(summary.regularised_steps, 'step')}.")
-    for name, observable in summary.observables.items():
-        lines += observable_lines(name, observable, particles)
-    return "\n".join([*lines, f"Wrote {summary.file}. Look at it with `dlr-mpi info` or `dlr-mpi plot`."])
+    for name, observable in row.observables.items():
+        lines += observable_lines(name, observable, plan.settings.particles)
+    return "\n".join([*lines, f"Wrote {plan.file}. Look at it with `dlr-mpi info` or `dlr-mpi plot`."])

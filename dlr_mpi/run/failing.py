@@ -18,9 +18,9 @@ from dlr_mpi.parallel import collective
 from dlr_mpi.parallel.mpi import load_mpi
 from dlr_mpi.parallel.team import Team, describe
 
-# How long a process waits for the others to fail, or to leave a loop, as it has.
+# A process that has failed or left a loop waits this long for the others, which are a step behind at most.
 PATIENCE_SECONDS = 2.0
-# How long, at the end of its script, it still waits for them to leave that loop.
+# At the end of its script it waits this much longer, since giving up then ends the whole job.
 EXIT_PATIENCE_SECONDS = 20.0
 
 
@@ -68,7 +68,7 @@ class _Script:
 
     def on_uncaught(self, kind: type[BaseException], error: BaseException, traceback: Any) -> None:
         assert self.report
-        if hasattr(sys, "ps1"):  # at a prompt, an error ends nothing
+        if hasattr(sys, "ps1"):  # At a prompt, an error ends nothing.
             return self.report(kind, error, traceback)
         self.close_loops()
         if isinstance(error, InputError | RunError):
@@ -80,7 +80,7 @@ class _Script:
                 self.record(error)
                 self.report(kind, error, traceback)
             return None
-        # Of several that failed, the first gets to speak, and ends the rest while they wait.
+        # If several have failed, the lowest of them waits least. It prints its error, and ends the rest.
         time.sleep(0.3 * min(index, 6 + index.bit_length()) + (index > 0))
         self.record(error)
         print(f"Process {index} of {self.world.Get_size()} failed, which ends the job.", file=sys.stderr)
@@ -107,7 +107,7 @@ class _Script:
 
     def close_loops(self) -> None:
         for loop in list(self.loops):
-            with contextlib.suppress(Exception):  # nothing may keep the job from ending
+            with contextlib.suppress(Exception):  # Nothing may keep the job from ending.
                 loop.close()
 
     def record(self, error: BaseException) -> None:
@@ -118,9 +118,9 @@ class _Script:
         for stream in (sys.stdout, sys.stderr):
             with contextlib.suppress(Exception):
                 stream.flush()
-        time.sleep(0.2)  # a launcher drops output that is still on its way
+        time.sleep(0.2)  # A launcher drops output that is still on its way.
         self.world.Abort(1)
-        os._exit(1)  # in case it returns before the launcher has ended the job
+        os._exit(1)  # Abort may return before the launcher has ended the job.
 
 
 _script = _Script()
@@ -162,7 +162,7 @@ def _last_uncaught() -> BaseException | None:
 
 
 def _drop_our_frames(traceback: TracebackType | None) -> None:
-    """End a traceback at the user's call. The message of an error of ours says all the rest."""
+    """End a traceback at the user's call. Our own errors' messages make the frames below it needless."""
     while traceback and (inner := traceback.tb_next):
         if inner.tb_frame.f_globals.get("__name__", "").startswith("dlr_mpi."):
             traceback.tb_next = None

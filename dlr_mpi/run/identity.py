@@ -23,9 +23,9 @@ log = logging.getLogger("dlr_mpi")
 
 START_OVER = "to start over, run with --overwrite (overwrite=True) and without --resume"
 _LISTED = 6  # A message with more changes than this would hide its advice.
-_BY_SIZE = "values"  # the key of the fingerprint; a file of version 0.1.0 lacks it
+_BY_SIZE = "values"  # A probe holds the fingerprint under this key. Files of version 0.1.0 lack it.
 _STEPPING = "'s implicit or points"
-# Keys that a file may lack, with the value that it then stands for.
+# Older files lack these keys, and their runs had these values.
 _LATER_KEYS: dict[str, dict[str, Any]] = {"solver": {"trace": True, "sample": None, "integrator": "euler"}}
 
 
@@ -49,7 +49,7 @@ def probe(sde: SDE, settings: SolverSettings, used: Probe | None = None) -> dict
 
 
 def _declared(sde: SDE) -> dict[str, list[float]]:
-    """What the functions' values don't show."""
+    """The choices in a model that its functions' values don't show, such as which terms are implicit."""
     equation, declared = Equation.of(sde), {}
     for name, term in equation.drift.items():
         theta = getattr(term, "theta", 0) * getattr(term, "implicit", True)
@@ -87,7 +87,7 @@ def changes(
             if repr(_plain(old.get(key))) != repr(_plain(new.get(key))):
                 found.append(f"{table}.{key} was {_shown(old.get(key))} and is now {_shown(new.get(key))}")
     if any(change.startswith("solver.") for change in found):
-        return found  # the probe depends on the settings, so it would only add noise
+        return found  # The probes differ whenever the settings do, so listing them would mislead.
     old_parts, new_parts = dict(old_probe), dict(new_probe)
     old_values, new_values = old_parts.pop(_BY_SIZE, None), new_parts.pop(_BY_SIZE, None)
     if old_values and new_values:
@@ -146,7 +146,7 @@ def refuse_changes(path: Path, found: Sequence[str], advice: str = "") -> None:
 
 
 def warn_if_edited(old_source: str | None, new_source: str | None, path: object) -> None:
-    """For a resume whose probes agree. They see the model only near its initial data."""
+    """Warn of an edit that the probes have not noticed, since they see the model only near its initial data."""
     if old_source is not None and new_source is not None and old_source != new_source:
         log.warning(
             "The model's text has changed since %s was begun, though it gives the same values near the initial "

@@ -1,4 +1,4 @@
-"""Signals that ask a run to stop. They only leave a note, which the loop reads between steps."""
+"""Signals that ask a job to stop. They only leave a note, which the driver reads between steps."""
 
 import atexit
 import contextlib
@@ -13,7 +13,7 @@ from dlr_mpi.parallel.mpi import launch
 # A launcher may pass one Ctrl-C on more than once.
 _ECHO_SECONDS = 0.5
 
-# The signals not yet acted on, and when each first came.
+# This holds the signals that are not yet acted on, and when each first came.
 pending: dict[signal.Signals, float] = {}
 
 

@@ -13,7 +13,7 @@ import xarray
 
 import dlr_mpi as dlr
 from dlr_mpi.parallel.memory import memory_limit
-from dlr_mpi.run.batch import Batch
+from dlr_mpi.run.planned import PlannedRun
 from tests.run.cases import SOLVER, assert_same_bits, datasets, folder_contents, model, simulation, stop_at
 
 
@@ -209,19 +209,23 @@ def test_a_file_removed_during_the_run_is_noticed(tmp_path):
             (tmp_path / "run.h5").unlink(missing_ok=True)
 
 
-def test_a_batch_plans_estimates_stops_and_sums_up(tmp_path):
+def test_a_planned_run_is_timed_stops_and_sums_up(tmp_path):
     output = dlr.Output(tmp_path / "run.h5", every=0.1)
-    assert Batch(model(), SOLVER | {"particles": 1e6}, output).estimate().seconds > 0
-    batch = Batch(model(), SOLVER, output, model={"name": "mine"}, source="def build(): ...", stop_after=0)
+    assert PlannedRun(model(), SOLVER | {"particles": 1e6}, output).seconds_a_step() > 0
+    planned = PlannedRun(
+        model(), SOLVER, output, model={"name": "mine"}, source="def build(): ...", stop_after=0
+    )
     assert not folder_contents(tmp_path)
     with pytest.raises(dlr.Stopped, match="time limit at t = 0.01"):
-        batch.run()
-    assert (batch.plan.rows, batch.plan.file_bytes) == (5, output.file.stat().st_size)
+        planned.run()
+    assert (planned.plan.rows, planned.plan.file_bytes) == (5, output.file.stat().st_size)
     reports = []
-    batch = Batch(model(), SOLVER, output, resume=True, progress=lambda *report: reports.append(report))
-    summary = batch.run()
-    assert (batch.plan.first_step, reports[0], reports[-1]) == (1, (1, 40, 0.01), (40, 40, 0.4))
-    again = Batch(model(), SOLVER, output, resume=True).run()
-    assert (summary.steps, again.steps, again.error) == (39, 0, summary.error)
+    planned = PlannedRun(
+        model(), SOLVER, output, resume=True, progress=lambda *report: reports.append(report)
+    )
+    summary = planned.run()
+    assert (planned.plan.first_step, reports[0], reports[-1]) == (1, (1, 40, 0.01), (40, 40, 0.4))
+    again = PlannedRun(model(), SOLVER, output, resume=True).run()
     with h5py.File(output.file) as file:
+        assert (summary.steps, summary.last_row.error, again) == (39, file["error"][-1], None)
         assert file.attrs["model_source"] == "def build(): ..."

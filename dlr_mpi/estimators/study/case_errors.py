@@ -7,11 +7,11 @@ from dlr_mpi.storage.checkpoint import Snapshot
 
 
 class CaseErrors:
-    """Of `count` local particles, stored at `times` times."""
+    """It follows `count` local particles, and stores their errors at `times` times."""
 
     def __init__(self, count: int, times: int) -> None:
         self.largest = np.zeros(count)  # each particle's largest squared error so far
-        self.sums = np.zeros(times)  # of squared errors over the local particles
+        self.sums = np.zeros(times)  # (times,), each the sum of the local particles' squared errors
 
     def totals(self, team: Team) -> np.ndarray:
         """`sums`, and then the sum of `largest`, over all particles. Collective."""

@@ -17,7 +17,7 @@ from dlr_mpi.storage.checkpoint import Checkpoint, Label, Snapshot
 from dlr_mpi.storage.disk import beside, discard, draft_name, publish
 from dlr_mpi.storage.raw import writing
 
-REFERENCE_RUN = -1  # the number under which the large run of a low-rank reference is kept
+REFERENCE_RUN = -1  # The large run of a low-rank reference is kept under this number.
 
 
 class Unreadable(RunError):
@@ -25,11 +25,11 @@ class Unreadable(RunError):
 
 
 class Checkpoints:
-    """Those of the study in `path`. `write` and `read` are collective, and only the root calls the rest."""
+    """The checkpoints of the study in `path`. `write` and `read` are collective; only the root calls the rest."""
 
     def __init__(self, path: Path) -> None:
         self.folder = beside(path, ".checkpoints")
-        self.steps: dict[int, int] = {}  # by run, where it goes on from
+        self.steps: dict[int, int] = {}  # This gives the step from which each run goes on.
         self._index = self.folder / "index.json"
         self._study = ""
 
@@ -49,14 +49,14 @@ class Checkpoints:
         self._file(run, step, name).write(team, Label(step, particles, {}, {}), snapshot)
 
     def read(self, team: Team, run: int, step: int, name: str, local: slice | None = None) -> Snapshot:
-        """With this process's share of the particles, or those in `local`."""
+        """The snapshot holds this process's share of the particles, or else those in `local`."""
         try:
             return self._file(run, step, name).read(team, local)
         except InputError as error:
             raise Unreadable(str(error).rpartition("; ")[0] or str(error)) from None
 
     def commit(self, steps: Mapping[int, int]) -> None:
-        """These runs go on from these steps, of which all checkpoints are written. Older ones are removed."""
+        """Record the step of each run whose checkpoints are all written, and remove its older ones."""
         self.steps |= steps
         with writing(self._index):
             draft = draft_name(self._index)

@@ -34,14 +34,14 @@ class _Paths(SharedPaths):
     """The paths and the reference of a range of particles. It serves every case whose share begins there."""
 
     reference: Reference | None = None
-    values = np.empty((0, 0))  # the reference's, when it was last measured
+    values = np.empty((0, 0))  # These are the reference's particles at the last measurement.
 
 
 @dataclass
 class _CaseState:
     case: Case
     paths: _Paths
-    engine: Engine | None  # None once it has diverged
+    engine: Engine | None  # It is None once the case has diverged.
     errors: CaseErrors
 
 
@@ -90,7 +90,7 @@ class Comparison:
                             checkpoints.read(Team(), run, first, "reference", held), first
                         )
                 for step in range(min(first - first % stride for stride in strides), first):
-                    paths.draw(step)  # the longer steps that are under way
+                    paths.draw(step)  # This sums again the increments of the longer steps under way.
         self._paths = list(by_start.values())
         self._states = []
         for case, problem, share in zip(cases, problems, shares, strict=True):
@@ -130,7 +130,7 @@ class Comparison:
             self._checkpoints.write(team, self._run, step, _name(state.case), snapshot, particles)
             if state.case is self._largest:
                 shared, columns, _ = reference.snapshot() if reference else Snapshot({}, {}, {})
-                rows = team.broadcast(len(columns.get("Y", ())))  # the root always has particles
+                rows = team.broadcast(len(columns.get("Y", ())))  # The root always has particles.
                 snapshot = Snapshot(
                     shared | {"step": np.array([step])}, columns or {"Y": np.empty((rows, 0))}, {}
                 )
@@ -151,7 +151,7 @@ class Comparison:
         if self._failure is None:
             try:
                 work(step)
-            except InputError as error:  # once under way, a wrong value from a model is a failed run
+            except InputError as error:  # Once under way, a wrong value from a model is a failed run.
                 self._failure = RunError(f"at t = {self._grid.time(step):g}, {error}")
             except Exception as error:
                 self._failure = error

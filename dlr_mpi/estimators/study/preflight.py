@@ -17,8 +17,8 @@ from dlr_mpi.run.resources import check_memory, program_bytes
 
 log = logging.getLogger("dlr_mpi")
 
-_RUN_BYTES = 200e6  # a run that needs more than this is split over processes, even if other runs wait
-_COPIES_OF_X = 4  # in a step at full order
+_RUN_BYTES = 200e6  # A run that needs more than this is split over processes, even if other runs wait.
+_COPIES_OF_X = 4  # A step at full order holds so many arrays of the states' size.
 
 
 def check_cases(sde: SDE, design: Design, team: Team) -> None:
@@ -78,7 +78,7 @@ def announce(sde: SDE, design: Design, pending: int, processes: int) -> None:
 
 
 def _run_bytes(sde: SDE, design: Design) -> int:
-    """The particles of one run: every case's Y and errors, the reference's state, and the increments."""
+    """The memory of one run: every case's Y and errors, the reference's state, and the increments."""
     noises = Problem.of(sde, design.reference).model.m
     rows = _COPIES_OF_X * Equation.of(sde).dim if design.full else 2 * design.reference.max_rank
     rows += noises * len({1, *(case.stride for case in design.cases)})

@@ -21,7 +21,7 @@ from dlr_mpi.run.engine import Engine
 from dlr_mpi.run.problem import Problem
 from dlr_mpi.storage.raw import writing
 
-_UNWRITTEN_BYTES = 2**24  # of the record
+_UNWRITTEN_BYTES = 2**24  # The root holds at most this much of the record before it writes.
 
 
 class Record:
@@ -153,7 +153,7 @@ class Recording:
         with team.together():
             problem = Problem.of(sde, settings, REFERENCE_STREAM)
         self._engine = engine = Engine(problem, team, snapshot)
-        if not first:  # an older checkpoint would not match the new record
+        if not first:  # An older checkpoint would not match the new record.
             team.on_root(lambda: checkpoints.drop([REFERENCE_RUN]))
         team.on_root(lambda: record.cut(first) if first else record.begin(engine.ensemble))
 

@@ -11,8 +11,8 @@ from dlr_mpi.estimators.subteams import apart
 from dlr_mpi.parallel.partition import share
 from dlr_mpi.parallel.team import Team
 
-STEP_OVERHEAD = 1_000  # a step's fixed cost, counted in particles
-_STRETCH_SECONDS = 1.0
+STEP_OVERHEAD = 1_000  # A step has a fixed cost of about so many particles.
+_STRETCH_SECONDS = 1.0  # A signal waits about this long, and meeting so seldom costs nothing.
 
 
 class Round(NamedTuple):

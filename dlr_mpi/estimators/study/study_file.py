@@ -39,7 +39,7 @@ def layout(design: Design, job: Mapping[str, Any], probe: Mapping[str, Any], sou
 
 
 def design_to_resume(path: Path, design: Design) -> Design:
-    """`design`, with its steps taken to the letter if the study in `path` took them so."""
+    """`design`, with a rounded dt left as it was typed if the file shows that version 0.1.0 stepped by that."""
     with opened(path, "study") as file:
         stored = json.loads(file.attrs["job"])["study"]["reference"].get("dt")
     given = getattr(design.reference.dt, "given", None)

@@ -1,16 +1,16 @@
-"""A run as the command line makes it: planned, estimated, timed and summed up."""
+"""A run as the command line makes it: it is planned and can be timed before it starts, and is summed up after."""
 
 import dataclasses
-import math
 import time
 import timeit
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dlr_mpi.diagnostics.statistics import Statistics
 from dlr_mpi.equation.sde import SDE
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.run.driver import Driver
@@ -23,8 +23,9 @@ from dlr_mpi.run.resources import memory_needed
 from dlr_mpi.run.setup import Setup
 from dlr_mpi.storage.writers import writer_name
 
-_TRIAL_PARTICLES = 512  # on each process
-_LEAST_TRIAL = 4096  # enough for terms to be sampled as they will be
+_TRIAL_PARTICLES = 512  # A trial gives each process so many, which is several tiles.
+_LEAST_TRIAL = 4096  # With so many particles in all, terms are sampled as they will be in the run.
+# A trial ends after a second, or after ten if it has taken only a few steps, since the first of them may compile.
 _TRIAL_STEPS, _FEW_STEPS, _TRIAL_SECONDS = 200, 20, 1.0
 
 
@@ -47,33 +48,18 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Duration:
-    """The time for the steps still to take, without the start and the saving."""
-
-    seconds_per_step: float
-    seconds: float
-
-
-@dataclass(frozen=True)
 class Summary:
-    """How a run ended. If it had finished before, `steps` is 0 and the fields after `error` say nothing."""
+    """How a run ended."""
 
-    file: Path
     t: float
-    steps: int
+    steps: int  # of this job, without those before a resume
     seconds: float
     rank: int
-    error: float
-    spread: float = math.nan
-    regularised_steps: int = 0
-    step_error: float = math.nan
-    field_spread: Mapping[str, float] = field(default_factory=dict)
-    field_error: Mapping[str, float] = field(default_factory=dict)
-    field_step_error: Mapping[str, float] = field(default_factory=dict)
-    observables: Mapping[str, Any] = field(default_factory=dict)
+    regularised_steps: int
+    last_row: Statistics
 
 
-class Batch:
+class PlannedRun:
     """A run with an output. Making one does every quick check and changes no file. All is collective."""
 
     def __init__(self, sde: SDE, solver: Mapping[str, Any], output: Output, **options: Any) -> None:
@@ -99,7 +85,7 @@ class Batch:
             finished=plan.finished,
         )
 
-    def estimate(self) -> Duration:
+    def seconds_a_step(self) -> float:
         """Time the first steps of a small ensemble, and add the time of a pass over the other particles."""
         settings, team = self._setup.settings, self._setup.team
         particles = min(
@@ -113,41 +99,26 @@ class Batch:
         engine = self._trial = Engine(small, team)
         per_step = _time_a_step(engine, settings.grid.steps)
         further = (settings.particles - particles) // team.size
-        per_step = team.on_root(lambda: per_step + _time_a_pass(engine, further))
-        return Duration(per_step, per_step * (settings.grid.steps - self.plan.first_step))
+        return team.on_root(lambda: per_step + _time_a_pass(engine, further))
 
     def explain(self) -> str:
         """As `Simulation.explain`. Not collective."""
         return explain(self._setup.problem(), self._trial)
 
-    def run(self) -> Summary:
-        """Step to the end or to the time limit, but take one step at least."""
+    def run(self) -> Summary | None:
+        """Step to the end or to the time limit, but take one step at least. It gives None if it was finished."""
         runner = Runner(self._setup)
         for _ in runner.steps(self._driver, self._recorder):
             pass
-        if end := runner.finished:
-            return Summary(self.plan.file, end.t, 0, 0.0, end.rank, end.error)
-        engine, row = runner.engine(), runner.last_row
-        assert row
-        return Summary(
-            file=self.plan.file,
-            t=engine.t,
-            steps=engine.steps_done - (self._recorder.plan.checkpoint_step or 0),
-            seconds=runner.team.broadcast(time.monotonic() - runner.began),
-            rank=engine.rank,
-            error=row.error,
-            spread=row.spread,
-            regularised_steps=engine.regularised_steps,
-            step_error=row.step_error,
-            field_spread=row.field_spread,
-            field_error=row.field_error,
-            field_step_error=row.field_step_error,
-            observables=row.observables,
-        )
+        if runner.last_row is None:
+            return None
+        engine, seconds = runner.engine(), runner.team.broadcast(time.monotonic() - runner.began)
+        steps = engine.steps_done - (self._recorder.plan.checkpoint_step or 0)
+        return Summary(engine.t, steps, seconds, engine.rank, engine.regularised_steps, runner.last_row)
 
 
 def _time_a_step(engine: Engine, steps: int) -> float:
-    """Collective. The earlier half of the steps may compile, or still be looking for modes."""
+    """The mean of the later half of a few steps, since the earlier may compile or still add modes. Collective."""
     seconds: list[float] = []
     enough = 0
     while not enough and len(seconds) < min(_TRIAL_STEPS, steps):
@@ -158,7 +129,7 @@ def _time_a_step(engine: Engine, steps: int) -> float:
 
 
 def _time_a_pass(engine: Engine, particles: int) -> float:
-    """Scaled from as many as it takes to stand out from the work on the modes."""
+    """The seconds of a pass over so many particles. It times as few as stand out from the work on the modes."""
 
     def seconds(count: int) -> float:
         return min(timeit.repeat(lambda: engine.try_pass(count), number=1, repeat=3))
