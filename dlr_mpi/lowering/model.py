@@ -22,6 +22,7 @@ from dlr_mpi.lowering.functions import Functions
 from dlr_mpi.lowering.graph import Call, Input, Matrix, Node, Operator, Varying, entrywise
 from dlr_mpi.lowering.linear_part import FixedParts, as_matrix, split_linear
 from dlr_mpi.lowering.mass import Mass
+from dlr_mpi.lowering.spectral import Spectra
 
 ALL = 2  # a value of `traced`, beside False and True
 _REMEMBERED = 8  # Values are kept for so many times: those of the stages of a step, and of its two halves.
@@ -60,7 +61,7 @@ class Model:
         dW = 0.01 * np.random.default_rng(1).normal(size=(self.m, count))
         self._trial = self.inputs(x, Tile(range(count), dW, p[:, :count]))
         self.functions = Functions(particles, self._trial, t, equation.vectorized)
-        self._start = t
+        self._start, self._spectra = t, Spectra(self.dim)
         self.mass = None if equation.mass is None else Mass(equation.mass, "mass")
         self._at_times: dict[Any, dict[Any, Any]] = {}  # the time None stands for all times
         self._lasting: dict[Any, Any] = {}  # what does not change from step to step
@@ -173,8 +174,9 @@ class Model:
                 if self.split(name, self._start)[0] is None:
                     raise InputError(
                         f"{name} is SemiImplicit, but no term of its function is a matrix, slice or difference of x "
-                        "alone (a product with x, a mean, an FFT and a linear_map are not); write its linear part as "
-                        "a term of its own, give that as Linear(A, implicit=True), or leave SemiImplicit out"
+                        "alone, or diagonal after an FFT or a DCT (a product with x, a mean and a linear_map are "
+                        "not); write its linear part as a term of its own, give that as Linear(A, implicit=True), or "
+                        "leave SemiImplicit out"
                     )
         return found
 
@@ -185,7 +187,10 @@ class Model:
             term: Any = self.equation.drift[name]
             call = Call(self.dim, self.with_parameters(self.x), term.f, name, (self.dim,))
             if root := self.functions.graph(call, t):
-                return split_linear(root, self._fixed_parts)
+                sparse = split_linear(root, self._fixed_parts)
+                # Any matrices can be solved together, but a spectral part only with those that its transform suits.
+                has_company = self.mass or sum(map(_is_implicit, self.equation.drift.values())) > 1
+                return sparse if sparse[0] and has_company else self._spectra.split(root, sparse)
             graph.evaluate(call, self._trial, t)  # an error of the function's own comes first
             finding = self.functions.findings[name]
             raise InputError(
@@ -196,7 +201,7 @@ class Model:
         return self._at(t, ("split", name), split, self.is_timeless(name))
 
     def linear_part(self, name: str, t: float) -> Any:
-        """As a sparse matrix. Assembling one takes long, so the last is kept while it acts alike on a vector."""
+        """A sparse matrix, or a `Spectral` one. Making it takes long, so it is kept while it acts alike on a vector."""
 
         def matrix(t: float) -> Any:
             linear = self.split(name, t)[0]
@@ -204,7 +209,8 @@ class Model:
             image = graph.evaluate(linear, {"x": vector}) if linear else 0 * vector
             last = self._lasting.get(("matrix", name))
             if last is None or not np.array_equal(image, last[0]):
-                last = self._lasting["matrix", name] = image, as_matrix(linear, self.dim)
+                found = self._spectra.operator(linear) or as_matrix(linear, self.dim)
+                last = self._lasting["matrix", name] = image, found
             return last[1]
 
         return self._at(t, ("matrix", name), matrix, self.is_timeless(name))
@@ -235,6 +241,10 @@ def _remember(known: dict[Any, Any], t: Any, value: Any) -> None:
     if len(known) == _REMEMBERED:
         del known[next(iter(known))]
     known[t] = value
+
+
+def _is_implicit(term: terms.Drift) -> bool:
+    return isinstance(term, terms.SemiImplicit) or (isinstance(term, terms.Linear) and term.implicit)
 
 
 class _Builder:
