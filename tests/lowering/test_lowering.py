@@ -27,6 +27,11 @@ def tracing_always_pays(monkeypatch):
     monkeypatch.setattr(functions, "_ENTRIES_AN_OPERATION", 0)
 
 
+def hidden(u):
+    """The same values, by a way that can't be traced."""
+    return u.view(float)
+
+
 def flux_form(t, u):
     flux = np.tanh(u[1:] + u[:-1]) * np.diff(u, axis=0)
     out = np.zeros_like(u)
@@ -54,7 +59,7 @@ DRIFTS = {
     "special": lambda t, u: scipy.special.erf(u) - np.arctan2(u, 2.0),
     "masks": lambda t, u: np.where(u > 1.2, 1.7 - u, 0.5) + (u < 0) * u,
     "a branch on t": lambda t, u: -u if t < 0.1 else np.sin(u) * t,
-    "opaque for a while": lambda t, u: np.sin(np.asarray(u) if 0.05 < t < 0.15 else u),
+    "opaque for a while": lambda t, u: np.sin(hidden(u) if 0.05 < t < 0.15 else u),
 }
 NOISES = {
     "additive": dlr.Additive(0.3 * WAVES),
@@ -114,7 +119,7 @@ def test_a_further_particle_is_never_shown_to_the_function_or_taken_in_full(name
 
 def test_an_opaque_term_leaves_the_others_sampled():
     seen = []
-    terms = [dlr.Pointwise(counted(lambda u: np.sin(np.asarray(u)), seen)), lambda t, u: -np.sort(u, axis=0)]
+    terms = [dlr.Pointwise(counted(lambda u: np.sin(hidden(u)), seen)), lambda t, u: -hidden(u)]
     final(simulation(terms, rank=dlr.Adaptive(3e-2, 16), particles=20_000))
     assert 0 < sum(seen) < 0.4 * 10 * 20_000 * DIM
 
@@ -128,7 +133,7 @@ def test_a_closure_may_change_between_steps(kind, sample):
         drift = {
             "plain": lambda t, u: rate * np.sin(u),
             "pointwise": dlr.Pointwise(lambda u: rate * np.sin(u)),
-            "opaque pointwise": dlr.Pointwise(lambda u: rate * np.sin(np.asarray(u))),
+            "opaque pointwise": dlr.Pointwise(lambda u: rate * np.sin(hidden(u))),
         }[kind]
         sim = simulation(drift, rank=8, particles=3200, dt=0.004, **settings)
         for step, _ in enumerate(sim.steps()):
@@ -170,7 +175,7 @@ def test_explain_names_the_line_that_stopped_the_search():
 @pytest.mark.parametrize(("particles", "count"), [(700, 0), (20_000, 1)])
 def test_a_large_run_is_told_once_of_a_function_on_tiles(particles, count, caplog):
     with caplog.at_level(logging.WARNING):
-        sim = simulation(lambda t, u: -np.asarray(u), particles=particles, t_end=10)
+        sim = simulation(lambda t, u: -np.sort(u, axis=0), particles=particles, t_end=10)
         sim.step(), sim.step()
     assert ["sort" in message for message in warnings_in(caplog)] == [True] * count
 

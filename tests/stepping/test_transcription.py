@@ -111,7 +111,7 @@ def test_a_sampled_term_that_its_points_determine_equals_a_plain_function(scheme
     dim, points, heights = 60, 12, set()
 
     def square(u):
-        heights.add(len(np.asarray(u)))
+        heights.add(len(u.view(float)))
         return -0.3 * u * u
 
     modes = equations.cosines(dim, 2)

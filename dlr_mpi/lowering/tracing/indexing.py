@@ -1,7 +1,10 @@
 """Rules for indexing and assignment."""
 
+import math
 import operator
 from typing import Any
+
+import numpy as np
 
 from dlr_mpi.lowering.tracing import masks
 from dlr_mpi.lowering.tracing.count import Count
@@ -29,6 +32,12 @@ def _index(x: Any, key: Any) -> Any:
     key = unwrapped(key)
     if not isinstance(x, StandIn) or holds_stand_in(key):
         return masks.pick(x, key)
+    is_view = type(key) is slice or (type(key) is int and x.ndim > 1)
+    if is_view and (nodes := x.known_nodes) and len(nodes) == 1 and x.own_dims:
+        # This is the commonest index by far, and it needs no cells.
+        index = np.arange(math.prod(x.own_dims)).reshape(x.own_dims)[key]
+        if node := x.tape.taken(nodes[0], index.ravel()):
+            return x.viewed(operator.itemgetter(key), (*index.shape, *x.tape.tail), x.dtype, (node,))
     _check_slices(x, key)
     return StandIn.of_cells(x.cells[key], x.dtype)
 

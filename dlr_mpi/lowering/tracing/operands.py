@@ -123,6 +123,8 @@ def _node(array: Array, dims: tuple[int, ...]) -> Node | None:
         return active().constant(array)
     elif not active().tail:
         return active().constant(array if array.shape == dims else np.broadcast_to(array, dims))
+    elif array.shape == (*dims[:-1], 1):
+        return active().constant(array)
     elif array.shape[-1] == 1:
         return active().constant(np.broadcast_to(array[..., 0], dims[:-1]))
     return active().read(np.broadcast_to(cells_of(array), dims))

@@ -19,6 +19,7 @@ from dlr_mpi.lowering.tracing.tape import (
 Rule = TypeVar("Rule", bound=Callable[..., Any])
 RULES: dict[Any, Callable[..., Any]] = {}
 OTHER_CODE = "other code"  # the key of the rule for a function that has none of its own
+OF_DOUBLES = "of doubles"  # the key of a short cut for the commonest calls of ufuncs
 _LIKE_FUNCTIONS = {  # methods that take the arguments of NumPy's function of that name
     *("sum", "mean", "prod", "max", "min", "any", "all", "var", "std", "cumsum", "cumprod", "trace"),
     *("clip", "round", "ravel", "swapaxes", "squeeze", "repeat", "take", "diagonal"),
@@ -76,6 +77,8 @@ class Traced(NDArrayOperatorsMixin):
     is_stand_in = True
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method == "__call__" and not options and (result := RULES[OF_DOUBLES](ufunc, inputs)) is not None:
+            return result
         name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
         outs = options.pop("out", None)
         if any(map(_is_work, inputs + (outs or ()))):

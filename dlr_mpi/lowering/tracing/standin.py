@@ -62,7 +62,7 @@ class StandIn(Traced):
         nodes: tuple[Node, ...] | None,
     ) -> "StandIn":
         """The stand-in for ``view(cells)``. If its `nodes` are known, the cells may never have to be made."""
-        if not nodes or self._cells is not None or self._view:
+        if not nodes or self._cells is not None:
             return StandIn.of_cells(view(self.cells), dtype, nodes)
         result = StandIn(dims, dtype, nodes)
         result._view, result._shared, self._shared = lambda: view(self.cells), True, True

@@ -100,9 +100,9 @@ class Tape:
 
     def add(self, node: Node, held: int = 0) -> Node:
         """Count `node`, which holds `held` numbers. If its operands are constants, then so is what is returned."""
-        constants = [operand.values[:, None] for operand in node.operands if isinstance(operand, Constant)]
-        if constants and len(constants) == len(node.operands):
-            return self.constant(node.apply(*constants))
+        operands: Any = node.operands
+        if operands and type(operands[0]) is Constant and all(type(each) is Constant for each in operands):
+            return self.constant(node.apply(*(operand.values[:, None] for operand in operands)))
         if isinstance(node, Matrix | Operator):
             siblings = self._known.setdefault((type(node), node.operands), [])
             if self.ways > 1 and (
@@ -123,7 +123,28 @@ class Tape:
         flat = np.asarray(values, np.float64).ravel()
         if flat.size > 1 and flat[0] == flat[-1] and (flat == flat[0]).all():
             flat = flat[:1]
-        return self._shared((), flat, "values", lambda: constant(flat))
+        return (
+            self.number(flat[0])
+            if flat.size == 1
+            else self._shared((), flat, "values", lambda: constant(flat))
+        )
+
+    def number(self, value: float) -> Node:
+        key = float(value).hex()  # It tells the two zeros apart.
+        if key not in self._known:
+            self._known[key] = Constant(1, (), np.array([value], np.float64))
+        return self._known[key]
+
+    def taken(self, node: Node, index: np.ndarray) -> Node | None:
+        """Some entries of `node`, if they can be had without cells."""
+        if isinstance(node, Take) and len(node.operands) == 1:
+            node, index = node.operands[0], node.index[index]
+        return None if isinstance(node, Take | Constant) or not index.size else self._take((node,), index)
+
+    def _take(self, operands: tuple[Node, ...], index: np.ndarray) -> Node:
+        if len(operands) == 1 and index.size == operands[0].size and (index[1:] > index[:-1]).all():
+            return operands[0]
+        return self._shared(operands, index, "index", lambda: Take(index.size, operands, index))
 
     def entrywise(self, function: Callable[..., Any], *operands: Node) -> Node:
         key = (Entrywise, function, operands)
@@ -182,9 +203,7 @@ class Tape:
             first[varies] = index
             first[~varies] = sum(operand.size for operand in operands) + np.arange(rest.size)
             operands, index = (*operands, rest), first
-        elif len(operands) == 1 and index.size == operands[0].size and (index[1:] > index[:-1]).all():
-            return operands[0]
-        return self._shared(operands, index, "index", lambda: Take(index.size, operands, index))
+        return self._take(operands, index)
 
     def _sources(self, entries: np.ndarray) -> tuple[tuple[Node, ...], np.ndarray]:
         """The nodes that own the numbered entries, and the entries' places when those nodes are stacked."""

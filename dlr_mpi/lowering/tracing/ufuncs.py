@@ -11,7 +11,7 @@ import scipy.sparse
 from dlr_mpi.lowering.graph import Constant, Node
 from dlr_mpi.lowering.tracing import complexes, refusal
 from dlr_mpi.lowering.tracing.operands import as_array, as_stand_in, combine, each
-from dlr_mpi.lowering.tracing.protocols import dispatch, rule
+from dlr_mpi.lowering.tracing.protocols import OF_DOUBLES, dispatch, rule
 from dlr_mpi.lowering.tracing.standin import COMPLEX, FOLLOWED, REAL, StandIn
 from dlr_mpi.lowering.tracing.tape import active, refuse
 
@@ -27,6 +27,10 @@ _COMPOSED: dict[Any, Callable[..., Any]] = {
     np.divmod: lambda a, b: (a // b, a % b),
     np.modf: lambda a: (a - np.trunc(a), np.trunc(a)),
     np.ldexp: lambda a, exponent: a * np.exp2(exponent * 1.0),
+}
+_ARITHMETIC = {
+    *(np.add, np.subtract, np.multiply, np.divide, np.power, np.negative, np.square, np.sqrt, np.absolute),
+    *(np.maximum, np.minimum, np.exp, np.log, np.sin, np.cos, np.tanh),
 }
 _DIVISIONS = (np.floor_divide, np.remainder, np.fmod)
 _SEE_SIGN_OF_ZERO = (np.arctan2, np.copysign, np.signbit)
@@ -100,14 +104,34 @@ def _apply(ufunc: np.ufunc, inputs: tuple[Any, ...], dtype: Any, **options: Any)
             each(OneResult(ufunc, i), *arrays, dtype=kind) for i, kind in enumerate(loop[ufunc.nin :])
         )
 
-    def build(*nodes: Node) -> tuple[Node]:
-        for place, value in _NEUTRAL.get(ufunc, ()):
-            node = nodes[place]
-            if isinstance(node, Constant) and node.size == 1 and node.values[0] == value:
-                return (nodes[1 - place],)
-        return (active().entrywise(ufunc, *nodes),)
+    return combine(lambda *nodes: (_node_of(ufunc, *nodes),), loop[-1], *arrays)
 
-    return combine(build, loop[-1], *arrays)
+
+def _node_of(ufunc: np.ufunc, *nodes: Node) -> Node:
+    for place, value in _NEUTRAL.get(ufunc, ()):
+        node = nodes[place]
+        if isinstance(node, Constant) and node.size == 1 and node.values[0] == value:
+            return nodes[1 - place]
+    return active().entrywise(ufunc, *nodes)
+
+
+@rule(OF_DOUBLES)
+def _of_doubles(ufunc: np.ufunc, inputs: tuple[Any, ...]) -> StandIn | None:
+    """Arithmetic on real stand-ins of one shape and plain numbers is most of a trace, and needs none of the above."""
+    if ufunc not in _ARITHMETIC:
+        return None
+    tape, nodes, dims = active(), [], None
+    for value in inputs:
+        kind = type(value)
+        if kind is StandIn and value.dtype is REAL and dims in (None, value.dims) and (known := value.nodes):
+            dims = value.dims
+            nodes.append(known[0])
+        elif kind is float or kind is int or kind is np.float64:
+            nodes.append(tape.number(value))
+        else:
+            return None
+    tape.count_operation()
+    return None if dims is None else StandIn(dims, REAL, (_node_of(ufunc, *nodes),))
 
 
 def _integers(function: Any, arrays: list[Any], dtype: Any) -> StandIn:
