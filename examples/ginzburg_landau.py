@@ -13,7 +13,7 @@ import numpy as np
 import dlr_mpi as dlr
 
 
-def build(points=256, length=20.0, b=0.5, c=-0.5, noise=0.05):
+def build(points=256, length=20.0, b=0.5, c=-0.5, noise=0.1):
     x = length * np.arange(points) / points
     k = 2 * np.pi * np.fft.fftfreq(points, length / points)[:, None]
     q = 2 * np.pi / length  # The wave goes round the ring once.
@@ -36,7 +36,7 @@ def build(points=256, length=20.0, b=0.5, c=-0.5, noise=0.05):
 
 
 def main(particles=20_000, t_end=2.0):
-    sim = dlr.Simulation(build(), rank=dlr.Adaptive(1e-2, max=60), particles=particles, t_end=t_end, dt=0.005)
+    sim = dlr.Simulation(build(), rank=dlr.Adaptive(1e-2, max=60), particles=particles, t_end=t_end, dt=0.01)
     sim.run(dlr.Output("ginzburg_landau.h5", every=0.05, overwrite=True))
     intensity, spread, error = sim.observe()["intensity"], np.sqrt(sim.variance().sum()), sim.error()
     if sim.local.start == 0:

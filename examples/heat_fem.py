@@ -18,22 +18,23 @@ HEATERS = np.array([[-0.5, 0.5], [0.5, -0.5]])
 def build(refinements=5):
     basis = skfem.Basis(skfem.MeshTri.init_lshaped().refined(refinements), skfem.ElementTriP1())
     inner = basis.complement_dofs(basis.get_dofs())  # the boundary's unknowns are left out
-    K, N = (form.assemble(basis)[inner][:, inner] for form in (laplace, mass))
+    K, M = (form.assemble(basis)[inner][:, inner] for form in (laplace, mass))
     nodes = basis.doflocs.T[inner]
 
-    # Only the linear term goes through the mass matrix. The rest is given by its values at the nodes.
     heaters = 3 * np.exp(-20 * ((nodes[:, None] - HEATERS) ** 2).sum(axis=2))  # (d, 2)
-    weights = N @ np.ones(len(inner))
+    weights = M @ np.ones(len(inner))
+
+    def load(t, u):
+        return -0.1 * (K @ u) + M @ (heaters.sum(axis=1, keepdims=True) - u**3)
+
     return dlr.SDE(
         dim=len(inner),
-        drift=[
-            dlr.Linear(-0.1 * K, implicit=True, mass=N),
-            lambda t, u: heaters.sum(axis=1, keepdims=True) - u**3,
-        ],
-        noise=dlr.Additive(0.5 * heaters),
+        drift=dlr.SemiImplicit(load),
+        noise=dlr.Additive(0.5 * M @ heaters),
         initial=np.zeros(len(inner)),
         observables={"heat": lambda t, u: weights @ u},
         coords=nodes,
+        mass=M,
     )
 
 

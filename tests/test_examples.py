@@ -49,6 +49,11 @@ def test_the_low_rank_error_is_under_a_hundredth(printed_by, name):
     assert printed_by(name)[-1] < 1
 
 
+def test_the_wave_keeps_its_intensity(printed_by):
+    intensity, _, error_percent = printed_by("ginzburg_landau.py", particles=200, t_end=0.3)
+    assert intensity == pytest.approx(1 - (2 * np.pi / 20) ** 2, abs=0.01) and error_percent < 1
+
+
 def test_the_strings_energy_grows_by_the_work_of_the_noise(printed_by):
     energy, stderr, exact = printed_by("vibrating_string.py", particles=2000)
     assert abs(energy - exact) < 3 * stderr < 0.03 * exact
