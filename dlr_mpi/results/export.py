@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlr_mpi.errors import InputError
-from dlr_mpi.results import phrases, reader, series, updates
+from dlr_mpi.results import phrases, reader, sensitivity, series, updates
 from dlr_mpi.results.answer import NUMBERS, Answer, Level
 from dlr_mpi.results.fields import cells_of, positions_of
 from dlr_mpi.results.observable import ObservableSeries
@@ -43,7 +43,7 @@ def export(
     only: Sequence[str] | None = None,
     quantiles: Sequence[float] | None = None,
 ) -> Path:
-    """Write the run, study or answer in `file` to `table`, or `only` what is named of it, and return that path.
+    """Write the result in `file` to `table`, or `only` what is named of it, and return that path.
 
     A run's `quantiles` take a pass over all particles, so they are written only if asked for, here or in `only`.
     """
@@ -60,6 +60,8 @@ def export(
         with drafting(table, ["csv", "xdmf"] if is_run else ["csv"]) as draft:
             if isinstance(result, Run):
                 lines = _run_lines(result, only, levels)
+            elif isinstance(result, sensitivity.Sensitivity):
+                lines = _sensitivity_lines(result)
             else:
                 lines = _study_lines(result) if isinstance(result, StudyResult) else _answer_lines(result)
             with draft.open("w", encoding="utf-8", newline="") as stream:
@@ -213,6 +215,24 @@ def _answer_lines(answer: Answer) -> Iterator[Sequence[Any]]:
     )
     for at, level in enumerate(answer.levels):
         yield from ([name, at, value] for name, value in zip(Level._fields, level, strict=True))
+
+
+def _sensitivity_lines(result: sensitivity.Sensitivity) -> Iterator[Sequence[Any]]:
+    positions = sensitivity.positions_of(result).tolist()
+    owners = [
+        [as_text(name)] for name, shape in (result.fields or {}).items() for _ in range(math.prod(shape))
+    ]
+    variance = result.variance.reshape(len(result.t), -1).tolist()
+    places = ["field"] * bool(owners) + ["index", *"xyz"[: len(positions[0])]]
+    yield ["order", "input", "t", *places, "value", "low", "high", "variance"]
+    for kind in sensitivity.KINDS:
+        numbers = np.stack([sensitivity.unfolded(result, part) for part in getattr(result, kind)], axis=-1)
+        for (i, name), (j, t) in itertools.product(
+            enumerate(map(as_text, result.inputs)), enumerate(result.t.tolist())
+        ):
+            for entry, each in enumerate(numbers[i, j].tolist()):
+                place = [*(owners[entry] if owners else ()), entry, *positions[entry]]
+                yield [kind, name, t, *place, *map(_number, each), variance[j][entry]]
 
 
 def _study_lines(study: StudyResult) -> Iterator[Sequence[Any]]:

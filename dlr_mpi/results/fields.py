@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -67,12 +67,17 @@ class Field:
 
 
 def fields_of(result: Run) -> list[Field]:
+    return fields_at(result.file.dim, result.file.shapes, result.coords)
+
+
+def fields_at(dim: int, shapes: Mapping[str, tuple[int, ...]], coords: np.ndarray | None) -> list[Field]:
     """Each field at its `coords`. Where they are missing or repeat, its shape's indices stand in."""
-    parts: dict = dict(result.fields) or {None: slice(0, result.file.dim)}
-    found = []
-    for name, components in parts.items():
-        field = _by_index(name, components, result.file.shapes.get(name, ()))
-        if (positions := positions_of(result, components)).size and _distinct(positions):
+    parts: dict = dict(shapes) or {None: (dim,)}
+    found, end = [], 0
+    for name, shape in parts.items():
+        components = slice(end, end := end + math.prod(shape))
+        field = _by_index(name, components, shape)
+        if (positions := _positions(dim, coords, components)).size and _distinct(positions):
             field = dataclasses.replace(field, positions=positions, axes=tuple("xyz"[: positions.shape[1]]))
         found.append(field)
     return found
@@ -87,9 +92,13 @@ def cells_of(result: Run, entries: int) -> Field | None:
 
 def positions_of(result: Run, components: slice) -> np.ndarray:
     """The `coords` of one field, (point, axis). There is no axis if the model has none."""
-    if result.coords is None:
+    return _positions(result.file.dim, result.coords, components)
+
+
+def _positions(dim: int, coords: np.ndarray | None, components: slice) -> np.ndarray:
+    if coords is None:
         return np.empty((components.stop - components.start, 0))
-    coords = result.coords[components] if len(result.coords) == result.file.dim else result.coords
+    coords = coords[components] if len(coords) == dim else coords
     return coords.reshape(len(coords), -1)
 
 

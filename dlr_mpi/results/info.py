@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.common import checks
-from dlr_mpi.results import phrases, reader, series, updates
+from dlr_mpi.results import phrases, reader, sensitivity, series, updates
 from dlr_mpi.results.answer import NUMBERS, Answer, report
 from dlr_mpi.results.observable import ObservableSeries
 from dlr_mpi.results.result import Run
@@ -45,7 +45,9 @@ def summary(file: str | os.PathLike[str]) -> dict[str, Any]:
 def describe(file: str | os.PathLike[str]) -> str:
     """The same as text."""
     with reader.reading(file) as (source, result):
-        kind = "an answer" if isinstance(result, Answer) else f"a {source.kind}"
+        kind = {"answer": "an answer", "sensitivity": "a sensitivity analysis"}.get(
+            source.kind, f"a {source.kind}"
+        )
         lines = [("file", f"{file}: {kind}, {checks.size(source.path.stat().st_size)}"), *_status(source)]
         lines += [(name, _settings(source.job.get(name))) for name in ("model", "solver")]
         if isinstance(result, Run):
@@ -54,6 +56,9 @@ def describe(file: str | os.PathLike[str]) -> str:
         elif isinstance(result, StudyResult):
             lines += _study_lines(source, result)
             below = f"\n\n{table_of(result)}"
+        elif isinstance(result, sensitivity.Sensitivity):
+            lines += [("sensitivity", _settings(source.job.get("sensitivity")))]
+            below = "\n\n" + "\n".join(map(printable, sensitivity.report(result)))
         else:
             lines += [("estimate", _settings(source.job.get("estimate")))]
             below = "\n\n" + "\n".join(map(printable, report(result)))
@@ -79,8 +84,8 @@ def _status(source: StoredFile) -> Iterator[tuple[str, str]]:
     yield from (("", line) for line in source.message.splitlines())
 
 
-def _warnings(result: Run | StudyResult | Answer) -> list[str]:
-    if isinstance(result, Answer):
+def _warnings(result: Run | StudyResult | Answer | sensitivity.Sensitivity) -> list[str]:
+    if isinstance(result, Answer | sensitivity.Sensitivity):
         return list(result.warnings)
     if isinstance(result, StudyResult):
         return divergences(result)
@@ -179,7 +184,18 @@ def _answer_facts(answer: Answer) -> dict[str, Any]:
     return facts | {"levels": [level._asdict() for level in answer.levels], "notes": list(answer.notes)}
 
 
-_FACTS: dict[str, Any] = {"run": _run_facts, "study": _study_facts, "answer": _answer_facts}
+def _sensitivity_facts(result: sensitivity.Sensitivity) -> dict[str, Any]:
+    facts = {name: getattr(result, name) for name in (*sensitivity.FACTS, "t", "variance")}
+    indices = {kind: getattr(result, kind)._asdict() for kind in sensitivity.KINDS}
+    return facts | indices | {"inputs": list(result.inputs), "axes": list(result.axes)}
+
+
+_FACTS: dict[str, Any] = {
+    "run": _run_facts,
+    "study": _study_facts,
+    "answer": _answer_facts,
+    "sensitivity": _sensitivity_facts,
+}
 
 
 def _settings(table: Any) -> str:

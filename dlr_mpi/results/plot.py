@@ -1,4 +1,4 @@
-"""One figure for a run or a study, drawn without a display."""
+"""One figure for a result of any kind, drawn without a display."""
 
 import os
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from dlr_mpi.errors import InputError
 from dlr_mpi.results import reader
 from dlr_mpi.results.figures.answer import answer_figure
 from dlr_mpi.results.figures.run import run_figure
+from dlr_mpi.results.figures.sensitivity import sensitivity_figure
 from dlr_mpi.results.figures.study import study_figure
 from dlr_mpi.results.figures.style import paper_style
 from dlr_mpi.results.result import Run
@@ -26,7 +27,7 @@ def plot(
     at: Sequence[float] | None = None,
     only: Sequence[str] | None = None,
 ) -> Path:
-    """Draw the run, study or answer in `file`, and return the image's path: by default, that of `file` with .png.
+    """Draw the result in `file`, and return the image's path: by default, that of `file` with .png.
 
     For a run, `at` is the place of the sample paths, and `only` names the fields and observables to draw.
     """
@@ -39,6 +40,8 @@ def plot(
                 figure = run_figure(result, at, only)
             elif isinstance(result, reader.StudyResult):
                 figure = study_figure(source, result)
+            elif source.kind == "sensitivity":
+                figure = sensitivity_figure(source, result)
             else:
                 figure = answer_figure(source, result)
             figure.savefig(draft, format=path.suffix[1:].lower())

@@ -8,6 +8,7 @@ from typing import Any
 from dlr_mpi.common import checks
 from dlr_mpi.results.answer import StoredAnswer
 from dlr_mpi.results.result import Result, Run
+from dlr_mpi.results.sensitivity import StoredSensitivity
 from dlr_mpi.results.stored import StoredFile
 from dlr_mpi.results.stored_run import StoredRun
 from dlr_mpi.results.study_result import StudyResult
@@ -20,11 +21,12 @@ _KINDS: dict[str, tuple[type[StoredFile], Any]] = {
     "run": (StoredRun, Result),
     "study": (StoredFile, StudyResult),
     "answer": (StoredFile, StoredAnswer),
+    "sensitivity": (StoredFile, StoredSensitivity),
 }
 
 
-def open(file: str | os.PathLike[str]) -> Result | StudyResult | StoredAnswer:
-    """Read the file of a run, a study or an estimate, as far as its job has got by now.
+def open(file: str | os.PathLike[str]) -> Result | StudyResult | StoredAnswer | StoredSensitivity:
+    """Read the file of a run, a study, an estimate or a sensitivity analysis, as far as its job has got by now.
 
     Use it in a ``with`` block, or call its ``close()``. A file that cannot be read raises `InputError`.
     """
