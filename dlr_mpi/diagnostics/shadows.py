@@ -2,22 +2,22 @@
 
 import contextlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dlr_mpi.diagnostics.half_steps import HalfSteps
 from dlr_mpi.diagnostics.magnitudes import small_groups
 from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.ensemble.full_order import FullOrder
+from dlr_mpi.equation.halving import Bridge, HalvedGrid
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.equation.sources import Sources, Tile
 from dlr_mpi.equation.values import nudged
 from dlr_mpi.methods.dynamics import Dynamics
-from dlr_mpi.parallel.partition import Particles, Subset, scattered, within
+from dlr_mpi.parallel.partition import Particles, scattered, within
 from dlr_mpi.parallel.team import Team
 
-_SALT = 1  # not the scouts', or the shadows would judge a fit by the particles that it was made from
+_SALT = 1  # Checkpoints depend on which particles this picks. They are not those that steer the run.
 _HALVED = 4  # one shadow in so many is also taken in half steps
 _WATCHED = 8  # particles that show an unstable step where there are no shadows
 _NUDGE = 1e-12  # more than the rounding of a stiff solve
@@ -46,24 +46,34 @@ class Shadows:
 
     def __init__(self, dynamics: Dynamics, sources: Sources, settings: SolverSettings, team: Team) -> None:
         self._dynamics, self._sources, self._team = dynamics, sources, team
-        share = team.share(settings.particles)
-
-        def mine(particles: Particles) -> Particles:
-            return particles[within(particles, share)]
-
-        self._all = scattered(settings.shadows, settings.particles, _SALT)
-        self._all_halved = tuple(self._all[::_HALVED])
-        self._watched = mine(self._all or scattered(_WATCHED, settings.particles, _SALT))
-        self.count = len(self._all)
-        self.paths = FullOrder(dynamics, sources, mine(self._all))
-        self._halved = HalfSteps(dynamics, sources, self.paths, mine(self._all_halved))
+        share, everyone = (
+            team.share(settings.particles),
+            scattered(settings.shadows, settings.particles, _SALT),
+        )
+        watched = everyone or scattered(_WATCHED, settings.particles, _SALT)
+        self._watched, self.count = watched[within(watched, share)], len(everyone)
+        self.paths = FullOrder(dynamics, sources, everyone, share)
+        bridged = replace(sources, increments=Bridge(sources.increments, sources.seed, sources.stream))
+        half = Dynamics(dynamics.model, HalvedGrid(dynamics.grid))
+        self.halved = FullOrder(half, bridged, tuple(everyone[::_HALVED]), share, running=False)
 
     def step(self) -> None:
-        self.paths.step(self._halved.beside)
+        """The twins in half steps are NaN from the first step that the model cannot take."""
+        halved = self.halved
+        self.paths.step()
+        halved.steps_done = 2 * self.paths.steps_done - 2
+        if halved.particles and not math.isnan(halved.X[0, 0]):
+            try:
+                halved.step()
+                halved.step()
+            except (
+                Exception
+            ):  # A model may be defined at the grid's own times alone, and a solve for its steps.
+                halved.X = np.full(halved.X.shape, math.nan)
 
     def compare(self, ensemble: Ensemble, mean: np.ndarray) -> Measured:
         """With the ensemble, whose mean is given. Collective."""
-        X, halved, team = self.paths.X, self._halved, self._team
+        X, halved, team = self.paths.X, self.halved, self._team
         if not self.count:
             unknown = np.full(len(X), math.nan)
             return Measured(unknown, unknown, unknown, unknown, unknown, unknown, unknown, [])
@@ -71,7 +81,8 @@ class Shadows:
         for centre in (ensemble.modes.T @ ensemble.Y_of(self.paths.particles), mean[:, None]):
             gap = X - centre
             sums += [gap.sum(axis=1), _squares(gap)]
-        sums.append(_squares(X[:, halved.columns] - halved.X) * (self.count / len(self._all_halved)))
+        twins = [self.paths.particles.index(particle) for particle in halved.particles]
+        sums.append(_squares(X[:, twins] - halved.X) * (self.count / len(halved.everyone)))
         sizes, bias, errors, offset, squares, step_errors = team.sum(np.array(sums)) / self.count
         variances = np.clip(squares - offset**2, 0.0, sizes)
         equation = self._dynamics.model.equation
@@ -123,23 +134,6 @@ class Shadows:
                     X = dynamics.step(step, X, calm)
                     excess[i] = -np.vdot(X, held) - (1 + 1e-6) * size * np.linalg.norm(held)
         return bool((self._team.sum(excess) > 0).all())
-
-    def state(self) -> dict[str, Subset]:
-        state = {
-            "shadows": Subset(self._all, self.paths.X),
-            "halved": Subset(self._all_halved, self._halved.X),
-        }
-        running = self.paths.running.state
-        return state | ({"shadows_running": Subset(self._all, running)} if len(running) else {})
-
-    def restore(self, state: dict[str, Subset], steps_done: int) -> None:
-        self.paths.X, self.paths.steps_done = np.array(state["shadows"].values, order="C"), steps_done
-        if "shadows_running" in state:
-            self.paths.running.state[...] = state["shadows_running"].values
-        if "halved" in state:
-            self._halved.restore(state["halved"].values)
-        else:
-            self._halved.give_up()
 
 
 def _squares(array: np.ndarray) -> np.ndarray:

@@ -88,7 +88,11 @@ class Ensemble:
         first = self.particles.start
         if isinstance(particles, range):
             return self.Y(slice(particles.start - first, particles.stop - first) if particles else slice(0))
-        return self._times_R(self.stored.take(np.array(particles, np.int64) - first, axis=1))
+        return self._times_R(self.stored.take(self.columns_of(particles), axis=1))
+
+    def columns_of(self, particles: Particles) -> np.ndarray:
+        """Where particles that this process holds stand in `store` and `p`."""
+        return np.array(particles, np.int64) - self.particles.start
 
     def _times_R(self, stored: np.ndarray) -> np.ndarray:
         Y = np.empty((len(self.R), stored.shape[1]))
@@ -98,6 +102,10 @@ class Ensemble:
     def frame(self) -> "Ensemble":
         """A copy whose modes can be changed. It shares the particles."""
         return copy.copy(self)
+
+    def become(self, frame: "Ensemble") -> None:
+        """Go back to a `frame` of this ensemble."""
+        vars(self).update(vars(frame))
 
     def project(self, U: np.ndarray, scale: np.ndarray | None) -> None:
         """Take other modes, keeping all of X that they can hold."""

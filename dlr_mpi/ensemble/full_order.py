@@ -1,13 +1,15 @@
-"""Particles that are carried at full order."""
+"""Particles that are carried at full order: shadows, their twins in half steps, tracking particles and replays."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dlr_mpi.ensemble.change import Change
 from dlr_mpi.ensemble.running import RunningValues
-from dlr_mpi.equation.sources import Sources, Tile
-from dlr_mpi.parallel.partition import Particles
+from dlr_mpi.equation.sources import Sources
+from dlr_mpi.lowering.verification import verify
+from dlr_mpi.parallel.partition import Particles, within
 
 if TYPE_CHECKING:
     from dlr_mpi.methods.dynamics import Dynamics
@@ -16,36 +18,60 @@ if TYPE_CHECKING:
 class FullOrder:
     """Some particles with no low-rank approximation, from the grid's start on. Nothing here is collective."""
 
-    def __init__(self, dynamics: "Dynamics", sources: Sources, particles: Particles) -> None:
-        self.particles, self._dynamics, self._sources = particles, dynamics, sources
-        self.X = (
-            np.array(sources.start(particles), order="C") if particles else np.zeros((dynamics.model.dim, 0))
-        )
+    def __init__(
+        self,
+        dynamics: "Dynamics",
+        sources: Sources,
+        particles: Particles,
+        share: slice | None = None,
+        *,
+        changes: Sequence[Change] = (),
+        beta: float = 0.0,
+        running: bool = True,
+    ) -> None:
+        """With a `share`, only the `particles` within it are held here, and they must be in order.
+
+        A replay repeats the logged `changes` of its run. Without `running`, no `Running` observable is followed.
+        """
+        self.dynamics, self.sources, self._beta = dynamics, sources, beta
+        self.everyone = particles
+        self.particles = particles = particles[within(particles, share)] if share else particles
+        dim = dynamics.model.dim
+        self.X = np.array(sources.start(particles), order="C") if particles else np.zeros((dim, 0))
         self.p = sources.p(particles)
         self.steps_done = 0
-        self.running = RunningValues(dynamics.model, len(particles))
+        self.running = RunningValues(dynamics.model, len(particles), running)
         self.running.begin(self._present)
+        self._changes = list(reversed(changes))
+        self._repeat_changes()
 
-    def step(self, by: Callable[[int, np.ndarray, Tile], np.ndarray] | None = None) -> None:
-        """`by` stands in for `Dynamics.advance`."""
-        step, dt = self.steps_done, self._dynamics.grid.dt(self.steps_done)
+    def step(self) -> None:
+        dynamics, step = self.dynamics, self.steps_done
         self.steps_done += 1
-        if self.particles:
-            self.X = (by or self._dynamics.advance)(
-                step, self.X, self._sources.tile(self.particles, step, dt, self.p)
-            )
-            if self.running.state.size:
-                self.running.advance(self._present, dt)
+        if not self.particles:
+            return
+        dt = dynamics.grid.dt(step)
+        tile = self.sources.tile(self.particles, step, dt, self.p)
+        verify(dynamics.model, dynamics.grid.time(step), dt, self.X, tile)
+        if self._beta:
+            self.X = dynamics.solved(step, self.X + sum(dynamics.increments(step, self.X, tile, self._beta)))
+        else:
+            self.X = dynamics.advance(step, self.X, tile)
+        if self.running.state.size:
+            self.running.advance(self._present, dt)
+        self._repeat_changes()
 
     def observed(self, name: str) -> np.ndarray:
         """An observable of each particle, (entries, n)."""
         return self.running[name] if name in self.running else self._present(name)
 
+    def _repeat_changes(self) -> None:
+        while self.particles and self._changes and self._changes[-1].step == self.steps_done:
+            self._changes.pop().full_order(self)
+
     def _present(self, name: str) -> np.ndarray:
-        t = self._dynamics.grid.time(self.steps_done)
-        node = self._dynamics.model.observable(name, t)
-        return (
-            node.at(t, *(self.X, self.p)[: len(node.operands)]).copy()
-            if self.particles
-            else np.zeros((node.size, 0))
-        )
+        t = self.dynamics.grid.time(self.steps_done)
+        node = self.dynamics.model.observable(name, t)
+        if not self.particles:
+            return np.zeros((node.size, 0))
+        return node.at(t, *(self.X, self.p)[: len(node.operands)]).copy()

@@ -1,6 +1,7 @@
 """The small linear algebra of the U update, which every process repeats."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import types
@@ -157,7 +158,7 @@ def unit_vectors(components: np.ndarray, dim: int) -> np.ndarray:
     return U
 
 
-def confined(rows: np.ndarray, present: np.ndarray) -> np.ndarray:
+def confined(rows: np.ndarray, present: Any) -> np.ndarray:
     """Orthonormal modes like `rows`, that leave out the components that are not `present`, or take each singly."""
     if present.sum() <= len(rows):
         return unit_vectors(np.sort(np.argsort(~present, kind="stable")[: len(rows)]), len(present))

@@ -15,8 +15,8 @@ Present = Callable[[str], np.ndarray]
 class RunningValues:
     """Each `Running` observable of `count` particles. An integral also keeps its function's latest value."""
 
-    def __init__(self, model: Model, count: int) -> None:
-        observables = model.equation.observables
+    def __init__(self, model: Model, count: int, followed: bool = True) -> None:
+        observables = model.equation.observables if followed else {}
         self._kinds = {name: each.kind for name, each in observables.items() if isinstance(each, Running)}
         heights = [
             math.prod(model.observable_shape(name)) * (2 if kind == "integral" else 1)

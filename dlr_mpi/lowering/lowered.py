@@ -58,10 +58,16 @@ class Pass:
 
     It serves every `Form` of one shape and rank. The sums are k rows: Σ Ỹ Ỹᵀ, a column for the caller, and then
     Σ Z featuresᵀ for the features that D has, which come first. With no scheme they stay zero.
+    If a term is taken in full, the program also stores `projections`·features in some rows under Ỹ.
     """
 
     def __init__(
-        self, model: Model, form: Form, rows: Mapping[str, np.ndarray], scheme: Scheme | None
+        self,
+        model: Model,
+        form: Form,
+        rows: Mapping[str, np.ndarray],
+        scheme: Scheme | None,
+        projections: int,
     ) -> None:
         k, everything = form.rank, [node for part in PARTS for node in form.closed[part]]
         self._sizes = form.sizes | {n.group: n.size if n.exact else len(rows[n.group]) for n in everything}
@@ -84,6 +90,12 @@ class Pass:
         if scheme:
             program.emit(Op.GRAMIAN, Y, k)
             program.emit(Op.MOMENTS, Y, k, 0, summed, k + 1, not scheme.after_step)
+        projections *= any(node.exact for node in everything)
+        first, matrix = program.new_rows(projections), program.slot((projections, count))
+        if projections:
+            program.emit(Op.PRODUCT, first, projections, 0, count, -1, matrix)
+            program.emit(Op.STORE, first, projections, k)
+        self.projections = program.numbers_at(matrix, (projections, count))
         self.weights, self.sums = program.numbers_at(weights, (k, count)), np.zeros((k, k + 1 + summed))
         self._form: Form | None = None
 
@@ -104,7 +116,7 @@ class Pass:
         program, parts = self.program, []
         for first in range(0, Y.shape[1], program.width):
             some = slice(first, first + program.width)
-            new = np.empty(Y[:, some].shape)
+            new = np.empty((len(Y) + len(self.projections), Y[:, some].shape[1]))
             program.run(t, NOTHING, Y[:, some], tile.dW[:, some], tile.p[:, some], new, self.sums.copy())
             parts.append(program.tile(len(new.T))[: self.weights.shape[1]].copy())
         return np.hstack(parts)

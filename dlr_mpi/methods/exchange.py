@@ -1,6 +1,7 @@
 """A step's one Allreduce. Votes, any failure and a checksum of U travel with the sums."""
 
 import enum
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -52,10 +53,31 @@ class Exchange:
         error, self._error = self._error, None
         self._team.raise_first(error)
 
-    def expect(self, count: int) -> None:
-        """All processes know that the next sums are this many."""
-        if len(self._message) != count + _EXTRA:
-            self._message = np.zeros(count + _EXTRA)
+    def sum(self, values: Any) -> np.ndarray:
+        """Add up a few numbers over the processes, or raise what has failed on any. Collective."""
+        return self._reduced(self._team.sum, values)
+
+    def largest(self, values: Any) -> np.ndarray:
+        """As `sum`, for the largest of each. Every process gets the same bits."""
+        return self._reduced(self._team.largest, values)
+
+    def _reduced(self, reduce: Callable[[np.ndarray], np.ndarray], values: Any) -> np.ndarray:
+        message = reduce(np.append(values, float(self.has_failed)))
+        if message[-1]:
+            self.raise_failure()
+        return message[:-1].reshape(np.shape(values))
+
+    def require_alike(self, sizes: list[int], vote: bool = False) -> bool:
+        """Fail unless the model has given all processes the same `sizes`. Returns whether any votes. Collective."""
+        if self._team.size == 1:
+            return vote
+        voted, *bounds = self.largest([vote, *sizes, *(-size for size in sizes)]).tolist()
+        if bounds[: len(sizes)] != [-bound for bound in bounds[len(sizes) :]]:
+            raise RunError(
+                "the model's functions do different things on different processes; let them depend on "
+                "their arguments alone"
+            )
+        return bool(voted)
 
     def add_up(self, sums: np.ndarray, U: np.ndarray) -> None:
         """Add up `sums` in place. Collective.
@@ -75,12 +97,8 @@ class Exchange:
         if votes & _Vote.FAILED:
             self.raise_failure()
         if votes & _Vote.RESIZED:
-            if len(team.fold({sums.size}, set.union)) > 1:
-                raise RunError(
-                    "the model's functions do different things on different processes; let them depend on "
-                    "their arguments alone"
-                )
-            self.expect(sums.size)
+            self.require_alike([sums.size])
+            self._message = np.zeros(sums.size + _EXTRA)
             return self.add_up(sums, U)
         sums[...] = message[_EXTRA:].reshape(sums.shape)
         self.votes, self.modes_alike = votes, replicas.all_equal(extra[_BITS:], team.size)

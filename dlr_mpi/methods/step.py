@@ -21,7 +21,9 @@ _NEAR_SINGULAR = 1e10
 class Stepper:
     """Takes the steps, and keeps what the last one found."""
 
-    alpha: float  # in the last step
+    used: np.ndarray  # U during the last step
+    turned: np.ndarray  # its Ũ
+    alpha: float
     conditioning: float  # of its Gramian
     singular: bool  # whether the scheme inverted a C that it cannot cope with
 
@@ -32,14 +34,18 @@ class Stepper:
         self._exchange, self._team = exchange, team
         self._led = False  # whether the root sends U after each step
 
-    def step(self, ensemble: Ensemble, n: int) -> None:
-        """Collective. C and G are sums and not means, so α is scaled to match."""
+    def step(self, ensemble: Ensemble, n: int, into: np.ndarray | None = None) -> None:
+        """Ỹ goes `into` another store, if the old one must be kept. Collective.
+
+        C and G are sums and not means, so α is scaled to match.
+        """
         sweep, exchange = self._sweep, self._exchange
         with exchange:
-            sweep.run(ensemble, n)  # Ỹ = Y + U (a Δt + b ΔW)
+            sweep.run(ensemble, n, into)  # Ỹ = Y + U (a Δt + b ΔW)
         self._add_up(ensemble, n)
         C, G = sweep.C, sweep.G(ensemble)  # C = Ê[Z Zᵀ], G = Ê[Z Dᵀ]
         turned = turn(ensemble.U, C, G, self._alpha(C, ensemble))  # Ũ = U + (C + αI)⁻¹ (G − G Uᵀ U)
+        self.used, self.turned = ensemble.U, turned
         ensemble.U, ensemble.R = orthonormalise(self._solved(turned, ensemble, n))  # Ũᵀ = Q R; Y ← R Ỹ waits
         self._finish(ensemble, n)
 

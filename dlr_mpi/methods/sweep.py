@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.ensemble.ensemble import Ensemble
+from dlr_mpi.ensemble.records import Record
 from dlr_mpi.equation.schemes import Scheme
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.equation.sources import Sources, Tile
@@ -22,7 +23,7 @@ _INCREMENTS = 48_000  # numbers drawn at once
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Record):
     """The sample rows of a closed value, and its lifts. That of Y is for the coordinates `dual` @ X."""
 
     rows: np.ndarray
@@ -51,6 +52,8 @@ class Sweep:
         self.sampled: Collection[str] | None = None  # as `Form` takes it
         self.fits: Mapping[str, Fit] = {}
         self.sums = np.zeros((0, 0))  # as `Pass` has them
+        # Where a term is taken in full, the pass stores these rows times what each particle's step has outside U.
+        self.directions = np.zeros((0, model.dim))
         self._graphs: tuple[int, Any] = (-1, None)
         self._form: Form | None = None
         self._laid_out: tuple[Any, ...] = (None, None)
@@ -72,7 +75,7 @@ class Sweep:
         form, (last, fits) = self.form(step, rank), self._laid_out
         if self.fits is not fits or (form is not last and (rank, form.shape) != (last.rank, last.shape)):
             rows = {node.group: self.fits[node.group].rows for node in form.to_fit()}
-            self._pass = Pass(self._model, form, rows, self._scheme)
+            self._pass = Pass(self._model, form, rows, self._scheme, len(self.directions))
             self._projection = Projection(form, self._pass.columns, self._model.dim)
             self.sums = sums = self._pass.sums
             self.gramian, self._moments = sums[:, :rank], sums[:, rank + 1 :]  # Σ Ỹ Ỹᵀ, Σ Z featuresᵀ
@@ -81,14 +84,21 @@ class Sweep:
         self._laid_out = form, self.fits
         return self._pass
 
-    def run(self, ensemble: Ensemble, step: int) -> None:
-        """Replace the stored particles by Ỹ = Y + U (a Δt + b ΔW), and take their sums."""
+    def run(self, ensemble: Ensemble, step: int, into: np.ndarray | None = None) -> None:
+        """Replace the stored particles by Ỹ = Y + U (a Δt + b ΔW), in place or `into` a new store, and take sums."""
         t, dt = self._settings.grid.time(step), self._settings.grid.dt(step)
         lowered, particles = self._bind(ensemble, step, t), ensemble.particles
         program, sums = lowered.program, lowered.sums
         self._projection.weigh(ensemble.dual, dt, lowered.weights)
+        if len(lowered.projections):
+            outside = self._outside(ensemble.U)
+            self._projection.weigh(
+                np.ascontiguousarray(ensemble.scaled(outside.T).T), dt, lowered.projections
+            )
         sums.fill(0.0)
-        R, stored, new = ensemble.R, ensemble.stored, ensemble.store[: len(sums)]
+        R, stored = ensemble.R, ensemble.stored
+        ensemble.store = ensemble.store if into is None else into
+        new = ensemble.store[: len(sums) + len(lowered.projections)]
         block = program.width * (max(_INCREMENTS // (self._model.m * program.width), 1) - 1 | 1)
         for first in range(0, len(particles), block):
             columns = slice(first, first + block)
@@ -96,7 +106,7 @@ class Sweep:
             self._sources.increments.fill(dW, step, dt, particles[columns])
             program.run(t, R, stored[:, columns], dW, ensemble.p[:, columns], new[:, columns], sums)
         if 0 in particles:  # every process learns of one particle, to take products about
-            sums[:, len(sums)] = new[:, 0]
+            sums[:, len(sums)] = new[: len(sums), 0]
         self._dt = dt
 
     def G(self, ensemble: Ensemble) -> np.ndarray:
@@ -106,10 +116,19 @@ class Sweep:
         )
         return G if ensemble.scale is None else G / ensemble.scale
 
-    def features(self, ensemble: Ensemble, step: int, Y: np.ndarray, tile: Tile) -> np.ndarray:
-        """As a pass would take them for these particles."""
-        t = self._settings.grid.time(step)
-        return self._bind(ensemble, step, t).features(t, Y, tile)
+    def projected_defects(self, U: np.ndarray, turned: np.ndarray, store: np.ndarray) -> np.ndarray:
+        """`directions` times what the last pass lost of each particle. It has no rows unless a term is in full."""
+        rank, count = len(U), len(self._pass.projections)
+        if not count:
+            return store[:0]
+        return store[rank : rank + count] - multiplied(self._outside(U) @ turned.T, store[:rank])
+
+    def _outside(self, U: np.ndarray) -> np.ndarray:
+        return self.directions - self.directions @ U.T @ U
+
+    def features(self, step: int, Y: np.ndarray, tile: Tile) -> np.ndarray:
+        """As the last pass took them for these particles."""
+        return self._pass.features(self._settings.grid.time(step), Y, tile)
 
     def value(self, part: str, features: np.ndarray) -> np.ndarray:
         """a or b ΔW, (d, n), from columns of the latest `features`."""

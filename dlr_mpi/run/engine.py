@@ -2,46 +2,42 @@
 
 import contextlib
 import dataclasses
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from dlr_mpi.common.flags import Flag
-from dlr_mpi.control.review import THIN, Review
-from dlr_mpi.control.scouts import collect
+from dlr_mpi.control.context import Context
+from dlr_mpi.control.panel import Held, Panel
+from dlr_mpi.control.steering import ILL_CONDITIONED_VOTE, Decisions, Steering
 from dlr_mpi.diagnostics import statistics
 from dlr_mpi.diagnostics.shadows import Shadows
 from dlr_mpi.diagnostics.statistics import Moments, Statistics
 from dlr_mpi.diagnostics.warnings import warnings_for
-from dlr_mpi.ensemble import start
+from dlr_mpi.ensemble import records, start
+from dlr_mpi.ensemble.change import Change
 from dlr_mpi.ensemble.ensemble import Ensemble
-from dlr_mpi.ensemble.modes import condition
 from dlr_mpi.ensemble.observing import Observer
+from dlr_mpi.ensemble.state import Ledger, State
 from dlr_mpi.equation.schemes import SCHEMES
 from dlr_mpi.errors import InputError, RunError
+from dlr_mpi.lowering.verification import verify
 from dlr_mpi.methods import replicas
 from dlr_mpi.methods.divergence import Diverged
-from dlr_mpi.methods.exchange import VOTE_BITS, Exchange
+from dlr_mpi.methods.exchange import Exchange
 from dlr_mpi.methods.further import ModeStep
 from dlr_mpi.methods.step import Stepper
 from dlr_mpi.methods.sweep import Sweep
 from dlr_mpi.parallel.team import Team
+from dlr_mpi.run import older_states
 from dlr_mpi.run.problem import Problem
 from dlr_mpi.storage.checkpoint import Snapshot
-
-_THIN = 1 << (VOTE_BITS - 1)  # the lower votes are the caller's
 
 
 class Engine:
     """Making one is collective, and so is every method that does not say otherwise."""
 
-    steps_done: int
-    regularised_steps: int
-    left_out: float  # by the start's fit, as a root mean square
     last_step: ModeStep
-    ensemble: Ensemble
-    _thin: bool  # whether this process found the last Gramian ill-conditioned; it says so in the next step
 
     @np.errstate(all="ignore")
     def __init__(
@@ -57,15 +53,35 @@ class Engine:
         self.local = team.share(settings.particles)
         problem.model.forget()
         self.sweep = Sweep(problem.model, sources, settings, SCHEMES[settings.scheme])
-        self._exchange = Exchange(team)
-        self._stepper = Stepper(settings, self.sweep, dynamics.implicit, self._exchange, team)
-        self._review = Review(dynamics, sources, settings, self.sweep, team)
+        self._exchange = exchange = Exchange(team)
+        self._stepper = Stepper(settings, self.sweep, dynamics.implicit, exchange, team)
         with team.together():
-            self._shadows = Shadows(dynamics, sources, settings, team)
-        if snapshot:
-            self._restore(snapshot)
-        else:
-            self._begin()
+            self._shadows = shadows = Shadows(dynamics, sources, settings, team)
+        self._ledger = ledger = self._restore(snapshot) if snapshot else self._begin()
+        context = Context(settings, dynamics, sources, self.sweep, exchange, team)
+        self._steering = Steering(context, self._stepper, ledger.steering)
+        self._observer = Observer(problem.model, settings, self.ensemble)
+        carried = {"shadows": shadows.paths, "halved": shadows.halved, "tracked": self._steering.tracked}
+        self.state = State(ledger, self.ensemble, self._observer.running, carried)
+        shadows.paths.steps_done = self._steering.tracked.steps_done = ledger.steps_done
+        with team.together():
+            if snapshot:
+                self.state.take_particles(snapshot.columns, snapshot.subsets)
+            else:
+                self._observer.begin(self.t)
+
+    @property
+    def steps_done(self) -> int:
+        return self._ledger.steps_done
+
+    @property
+    def regularised_steps(self) -> int:
+        return self._ledger.regularised_steps
+
+    @property
+    def left_out(self) -> float:
+        """By the start's fit, as a root mean square."""
+        return self._ledger.left_out
 
     @property
     def t(self) -> float:
@@ -97,29 +113,41 @@ class Engine:
     @np.errstate(all="ignore")
     def step(self, votes: int = 0) -> int:
         """Take one step. Returns the bitwise or of every process's `votes`, of which there are four bits."""
-        n, ensemble, exchange, grid = self.steps_done, self.ensemble, self._exchange, self._settings.grid
+        ledger, ensemble, exchange, stepper = self._ledger, self.ensemble, self._exchange, self._stepper
+        n, grid = ledger.steps_done, self._settings.grid
         self.problem.model.forget()
         try:
-            if self._review.due:
-                self._review.run(n, ensemble, exchange)
-            if self._shadows.count:
-                with exchange:
-                    self._shadows.step()
-            used, exchange.votes = ensemble.U, votes | self._thin * _THIN
-            self._stepper.step(ensemble, n)
+            with exchange:
+                self._verify(n)
+                self._shadows.step()
+            self._steering.step(ensemble, n, votes)
             if self._observer.running.state.size:
                 with exchange:
                     self._observer.advance(grid.time(n + 1), grid.dt(n))
         except (InputError, RunError) as error:
             raise self._under_way(error) from None
-        self.last_step = ModeStep(used, ensemble.U, ensemble.R, ensemble.scale)
-        self._thin = self._stepper.conditioning > THIN
-        self._review.after_step(ensemble, thin=bool(exchange.votes & _THIN))
-        self.regularised_steps += self._stepper.alpha > 0
-        if self._review.unmet or self._stepper.singular:
-            self._raised |= Flag.RANK_AT_MAX if self._review.unmet else Flag.SINGULAR_GRAMIAN
-        self.steps_done += 1
-        return exchange.votes % _THIN
+        self.last_step = ModeStep(stepper.used, ensemble.U, ensemble.R, ensemble.scale)
+        ledger.regularised_steps += stepper.alpha > 0
+        if ledger.steering.unmet or stepper.singular:
+            ledger.warnings |= (
+                Flag.RANK_AT_MAX.value if ledger.steering.unmet else Flag.SINGULAR_GRAMIAN.value
+            )
+        ledger.steps_done += 1
+        return exchange.votes % ILL_CONDITIONED_VOTE
+
+    def _verify(self, n: int) -> None:
+        """The shadows check the model's functions as they step. A process that has none takes a few particles."""
+        if not self._shadows.paths.particles and (few := self.ensemble.particles[:2]):
+            grid, ensemble = self._settings.grid, self.ensemble
+            tile = self.problem.sources.tile(few, n, grid.dt(n), ensemble.p[:, :2].copy())
+            verify(self.problem.model, grid.time(n), grid.dt(n), ensemble.modes.T @ ensemble.Y_of(few), tile)
+
+    @np.errstate(all="ignore")
+    def apply(self, change: Change) -> None:
+        """Change every particle now, between two steps."""
+        with self._together():
+            self.state.apply(change)
+        self._take_sums()
 
     def _under_way(self, error: Exception) -> Exception:
         """Say when the model failed. Once the run has begun, a wrong value from it is no longer bad input."""
@@ -156,7 +184,7 @@ class Engine:
             ensemble.modes, Y, observed, measured.errors, measured.step_errors, fields
         )
         raised = (
-            self._raised
+            Flag(self._ledger.warnings)
             | self._foreseen
             | Flag(Flag.UNSTABLE_STEP * shadows.zigzag(ensemble, self.steps_done))
         )
@@ -182,28 +210,19 @@ class Engine:
         self.sweep.run(copies, max(self.steps_done - 1, 0))
 
     def clear_warnings(self) -> None:
-        self._raised = Flag(0)
+        self._ledger.warnings = 0
 
     def first_particles(self, count: int) -> np.ndarray:
         """Y of the first particles of the whole ensemble."""
-        return self._team.sum(collect(self.ensemble, range(count)))
+        held = Held(Panel.of(tuple(range(count))), self.ensemble, self._team)
+        return self._team.sum(held.placed(held.Y))
 
     def snapshot(self) -> Snapshot:
         """Its arrays are views, which the next step changes."""
-        ensemble, review, running = self.ensemble, self._review, self._observer.running.state
         with self._together():
-            counters = [self.steps_done, self.regularised_steps, self._raised]
-        counters += [self._team.fold(self._thin, max), review.thin, review.due]
-        shared = {
-            **{name: getattr(ensemble, name) for name in ("U", "R", "gramian", "centre", "squares")},
-            **({} if ensemble.scale is None else {"scale": ensemble.scale}),
-            "counters": np.array(counters, np.int64),
-            "left_out": np.array([self.left_out]),
-        }
-        columns = {"Y": ensemble.stored} | ({"running": running} if len(running) else {})
-        return Snapshot(shared | review.state(), columns, self._shadows.state())
+            return Snapshot(*self.state.as_arrays())
 
-    def _restore(self, snapshot: Snapshot) -> None:
+    def _restore(self, snapshot: Snapshot) -> Ledger:
         shared, stored = snapshot.shared, snapshot.columns["Y"]
         store, particles = stored, range(self.local.start, self.local.stop)
         if len(stored) < self._settings.max_rank:
@@ -211,35 +230,21 @@ class Engine:
             store[: len(stored)] = stored
         with self._team.together():
             p = self.problem.sources.p(particles)
-        self.ensemble = ensemble = Ensemble(
-            np.array(shared["U"], order="C"), store, particles, p, shared.get("scale")
-        )
-        ensemble.R = np.array(shared["R"], order="C")
+        self.ensemble = Ensemble(np.array(shared["U"], order="C"), store, particles, p, shared.get("scale"))
+        self.ensemble.R = np.array(shared["R"], order="C")
         if "squares" in shared:
-            ensemble.note_sums(np.c_[shared["squares"], shared["centre"]], 1)
+            self.ensemble.note_sums(np.c_[shared["squares"], shared["centre"]], 1)
         else:
             self._take_sums()
-        self.steps_done, self.regularised_steps, raised, *switches = shared["counters"].tolist()
-        self._thin, self._review.thin, self._review.due = map(bool, switches)
-        self._raised, self.left_out = Flag(raised), float(shared["left_out"][0])
-        self._review.restore(shared, self.steps_done)
-        self._shadows.restore(snapshot.subsets, self.steps_done)
-        self._observer = Observer(self.problem.model, self._settings, ensemble)
-        self._observer.running.state[...] = snapshot.columns.get("running", math.nan)
+        if "ledger" in shared:
+            return records.from_arrays(shared, "ledger")
+        return older_states.ledger_of(snapshot, self._settings, self.local)
 
-    def _begin(self) -> None:
-        problem, team = self.problem, self._team
-        self.ensemble, self.left_out = start.fit(
-            problem.model.equation, problem.sources, self._settings, team
-        )
+    def _begin(self) -> Ledger:
+        problem, settings = self.problem, self._settings
+        self.ensemble, left_out = start.fit(problem.model.equation, problem.sources, settings, self._team)
         self._take_sums()
-        self._thin = team.broadcast(condition(self.ensemble.squares, 0.0) > THIN)
-        self._review.begin(self._thin)
-        self.steps_done = self.regularised_steps = 0
-        self._raised = Flag(0)
-        self._observer = Observer(problem.model, self._settings, self.ensemble)
-        with team.together():
-            self._observer.begin(self.t)
+        return Ledger(self._team.broadcast(Decisions.first(self.ensemble, settings.particles)), left_out)
 
     def _take_sums(self) -> None:
         """Of the stored particles, where no pass has."""

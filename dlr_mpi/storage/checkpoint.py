@@ -74,7 +74,7 @@ class Checkpoint:
                 "subsets": list(snapshot.subsets),
             }
             attributes = {"step": label.step, "job": label.job, "probe": label.probe, "contents": contents}
-            layout = Layout("checkpoint", {}, variables, attributes)
+            layout = Layout("checkpoint", {}, variables, attributes, version=3)
             return layout.draft(self.path, RunError), {name: layout.places[name] for name in parts}
 
         def write_part(name: str) -> None:

@@ -1,0 +1,87 @@
+"""The error so far and its growth, from a few tracking particles that are also stepped at full order.
+
+Growth is taken as an expectation over the step's noise, since the noise of so few particles would swamp it.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dlr_mpi.control.algebra import sketching, square, variance
+from dlr_mpi.control.context import Context
+from dlr_mpi.control.defect import Defect
+from dlr_mpi.control.law import Yardstick
+from dlr_mpi.control.panel import TRACKED, Held, Panel
+from dlr_mpi.ensemble.ensemble import Ensemble
+from dlr_mpi.ensemble.full_order import FullOrder
+from dlr_mpi.kernels.products import multiplied
+
+_KNOWN = 2.0  # The error must be so many times a step's defect for their cosine to be believed.
+_LEAST_COSINE = 0.3  # So few particles can't tell a smaller one from zero.
+
+
+@dataclass(frozen=True)
+class Growth:
+    """How a step changes the ensemble and its error. Sizes are in the units of U, and rates are logarithms."""
+
+    before: Yardstick
+    after: Yardstick
+    error: float  # after the step, but without its own defect
+    rate: float  # of the error
+    rare_rate: float  # of an error that the tracking particles don't have, which is taken to decay as the spread does
+    cosine: float  # between the error and the defect of the drift
+
+
+def growth(context: Context, step: int, ensemble: Ensemble, tracked: FullOrder, defect: Defect) -> Growth:
+    """Over the step from `ensemble`, on the first particles of the `defect`'s panel. Collective.
+
+    They are those that `tracked` carries, if it carries any.
+    """
+    panel = defect.panel
+    particles = panel.particles[:TRACKED][: panel.bulk]
+    held, sketch = Held(Panel.of(particles), ensemble, context.team), sketching(ensemble.U.shape[1])
+    # These are the states, their step without noise, and its noise; first at low rank, and then at full order.
+    sketches = np.zeros((2, 3, sketch.shape[0], len(held.particles)))
+    with context.exchange:
+        tile = context.tile(step, held.particles, held.p)
+        for out, X in zip(sketches, (multiplied(ensemble.modes.T, held.Y), tracked.X), strict=True):
+            if X.size:
+                drift, kick = context.increments(step, X, tile)
+                drift += X
+                out[:] = (
+                    sketch @ ensemble.scaled(X),
+                    *(context.effect(step, ensemble, a) for a in (drift, kick)),
+                )
+    context.exchange.raise_failure()
+    low, full = held.gathered(sketches)
+    lost = held.gathered(defect.sketches[0, :, : len(held.particles)])
+    Y = defect.held.gathered(defect.held.Y)[:, : panel.bulk]
+
+    def on_root() -> Growth:
+        count, size, fields = len(particles), ensemble.gramian.trace(), context.dynamics.model.equation.fields
+        shrinkage = variance(low[1]) / variance(low[0]) if variance(low[0]) and variance(low[1]) else 1.0
+        spreads = variance(Y), shrinkage * variance(Y) + square(low[2]) / count
+        before, after = (
+            Yardstick(
+                math.sqrt(s / max(len(fields), 1)),
+                math.sqrt(max(size, s, square(low[1]) / count)),
+                ensemble.scale,
+            )
+            for s in spreads
+        )
+        error, moved, noise = (square(gap) / count for gap in full - low)
+        least_rate = math.log(min(shrinkage, 1.0)) / 2
+        if not (tracked.everyone and math.isfinite(moved + noise)):  # Full order may have blown up.
+            return Growth(before, after, math.inf if tracked.everyone else 0.0, least_rate, least_rate, 1.0)
+        # An error that is still about one step's defect tells little of how errors grow, or of how they line up.
+        unknown = square(lost) / count + after.rounding**2
+        rate = math.log((moved + noise + min(shrinkage, 1.0) * unknown) / (error + unknown)) / 2
+        cosine = 1.0
+        if moved > _KNOWN**2 * unknown and lost.any():
+            cosine = np.vdot(full[1] - low[1], lost) / math.sqrt(moved * count) / math.sqrt(square(lost))
+        return Growth(
+            before, after, math.sqrt(moved + noise), rate, max(rate, least_rate), max(cosine, _LEAST_COSINE)
+        )
+
+    return context.team.on_root(on_root)
