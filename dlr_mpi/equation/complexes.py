@@ -60,11 +60,16 @@ def real_function(
         z = f(*[joined(a) if place in states else a for place, a in enumerate(arguments)])
         if shape is None:
             return z
-        if isinstance(state := arguments[states[0]], np.ndarray):
-            z = [z] if shape + state.shape[1:] == (1,) and np.isscalar(z) else z
+        state = arguments[states[0]]
+        if (is_traced := not isinstance(state, np.ndarray)) and isinstance(z, list | tuple):
+            z = np.asarray(z)
+        if shape + state.shape[1:] == (1,) and np.ndim(z) == 0:  # A number will do for one component.
+            z = np.reshape(z, 1)
+        if not is_traced:
             z = values.array_of(values.COMPLEX, z, shape + state.shape[1:], name)
-        return parted(np.asarray(z) if isinstance(z, list | tuple) else z)
+        return parted(z)
 
+    on_parts.func = f  # type: ignore[attr-defined]  # Messages point to it, as to that of a `functools.partial`.
     return on_parts
 
 

@@ -27,6 +27,25 @@ def test_a_traced_and_sampled_run_is_as_on_one_process(name):
     assert "is sampled" in shared.explain()
 
 
+def test_a_complex_run_with_a_mass_and_a_covariance_is_as_on_one_process():
+    x = np.arange(16) / 16
+    sde = dlr.SDE(
+        dim=16,
+        drift=dlr.SemiImplicit(
+            lambda t, z: 1j * np.diff(z, 2, axis=0, prepend=0, append=0) - abs(z) ** 2 * z
+        ),
+        noise=dlr.Correlated(lambda a, b: 0.1 * np.exp(np.cos(2 * np.pi * (a - b))), tolerance=0.1),
+        initial=np.exp(2j * np.pi * x),
+        coords=x,
+        mass=np.eye(16) + 0.2 * np.eye(16, k=1),
+    )
+    shared, alone = shared_and_alone(sde, rank=dlr.Adaptive(1e-2, 24), particles=101)
+    shared.run()
+    alone.run()
+    np.testing.assert_allclose(shared.U.T @ shared.Y, (alone.U.T @ alone.Y)[:, shared.local], atol=1e-7)
+    np.testing.assert_allclose(shared.replay([100, 0]), alone.replay([100, 0]), atol=1e-12)
+
+
 @pytest.mark.parametrize("particles", [2, 301])
 def test_observables_parameters_and_replays_are_as_on_one_process(particles):
     observables = {kind: dlr.Running(lambda t, x, p: p[0] * x[:2], kind) for kind in ("max", "integral")}
