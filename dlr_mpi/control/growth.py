@@ -18,6 +18,7 @@ from dlr_mpi.ensemble.full_order import FullOrder
 from dlr_mpi.kernels.products import multiplied
 
 _KNOWN = 2.0  # The error must be so many times a step's defect for their cosine to be believed.
+_IF_UNKNOWN = 0.02  # Updates are taken to leave this share of a spread that they cannot yet be tried on.
 _LEAST_COSINE = 0.3  # So few particles can't tell a smaller one from zero.
 
 
@@ -31,12 +32,16 @@ class Growth:
     rate: float  # of the error
     rare_rate: float  # of an error that the tracking particles don't have, which is taken to decay as the spread does
     cosine: float  # between the error and the defect of the drift
+    margin: float = 1.0  # the present spread over the smaller one that `after` has for updates to come
 
 
-def growth(context: Context, step: int, ensemble: Ensemble, tracked: FullOrder, defect: Defect) -> Growth:
+def growth(
+    context: Context, step: int, ensemble: Ensemble, tracked: FullOrder, defect: Defect, least_spread: float
+) -> Growth:
     """Over the step from `ensemble`, on the first particles of the `defect`'s panel. Collective.
 
-    They are those that `tracked` carries, if it carries any.
+    They are those that `tracked` carries, if it carries any. Errors are measured against `least_spread` if that is
+    under the present spread. It is 0 if updates will shrink a spread that only this step brings.
     """
     panel = defect.panel
     particles = panel.particles[:TRACKED][: panel.bulk]
@@ -62,9 +67,11 @@ def growth(context: Context, step: int, ensemble: Ensemble, tracked: FullOrder, 
         count, size, fields = len(particles), ensemble.gramian.trace(), context.dynamics.model.equation.fields
         shrinkage = variance(low[1]) / variance(low[0]) if variance(low[0]) and variance(low[1]) else 1.0
         spreads = variance(Y), shrinkage * variance(Y) + square(low[2]) / count
+        present = math.sqrt(spreads[1] / max(len(fields), 1))
+        least = least_spread or _IF_UNKNOWN * present
         before, after = (
             Yardstick(
-                math.sqrt(s / max(len(fields), 1)),
+                min(math.sqrt(s / max(len(fields), 1)), least),
                 math.sqrt(max(size, s, square(low[1]) / count)),
                 ensemble.scale,
             )
@@ -80,8 +87,7 @@ def growth(context: Context, step: int, ensemble: Ensemble, tracked: FullOrder, 
         cosine = 1.0
         if moved > _KNOWN**2 * unknown and lost.any():
             cosine = np.vdot(full[1] - low[1], lost) / math.sqrt(moved * count) / math.sqrt(square(lost))
-        return Growth(
-            before, after, math.sqrt(moved + noise), rate, max(rate, least_rate), max(cosine, _LEAST_COSINE)
-        )
+        rates, margin = (rate, max(rate, least_rate)), present / after.spread if after.spread else 1.0
+        return Growth(before, after, math.sqrt(moved + noise), *rates, max(cosine, _LEAST_COSINE), margin)
 
     return context.team.on_root(on_root)

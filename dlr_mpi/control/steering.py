@@ -60,6 +60,8 @@ class Decisions(Record):
     unmet: bool = False  # whether the error is over the tolerance at the largest rank
     sampled: dict[str, Sampled] = field(default_factory=lambda: {part: Sampled() for part in PARTS})
 
+    spreads_to_come: dict[int, np.ndarray] = field(default_factory=dict)  # See outlook.py.
+
     @classmethod
     def first(cls, ensemble: Ensemble, particles: int) -> "Decisions":
         return cls(tuple(sorted(spread_out(TRACKED, particles))), _is_ill_conditioned(ensemble))
@@ -104,6 +106,22 @@ class Steering:
             exchange.votes = votes
             self._stepper.step(ensemble, n)
         decisions.ill_conditioned = bool(exchange.votes & ILL_CONDITIONED_VOTE)
+
+    def expect(self, n: int, source: int, spreads: np.ndarray | None) -> None:
+        """Measure errors against these spreads too, from step `n` on. A sharp fall calls for an estimate."""
+        decisions = self._decisions
+        earlier = decisions.spreads_to_come.pop(source, np.inf)
+        if spreads is not None:
+            decisions.spreads_to_come[source] = spreads
+            if (_BEARABLE * spreads < earlier).any():
+                decisions.next_estimate = n
+
+    def _least_spread(self, n: int, ensemble: Ensemble) -> float:
+        """The least that updates will leave of any field, in the units of U. Fields with none count in step 0 alone."""
+        starts = [part.start for part in self._context.dynamics.model.equation.fields.values()]
+        units = 1.0 if ensemble.scale is None else ensemble.scale[starts]
+        spreads = [spread for each in self._decisions.spreads_to_come.values() for spread in each / units]
+        return min((spread for spread in spreads if spread or n == 0), default=math.inf)
 
     def _may_have_spare(self, ensemble: Ensemble, n: int) -> bool:
         return (self._decisions.ill_conditioned or n == 0) and len(ensemble.U) < ensemble.U.shape[1]
@@ -200,7 +218,10 @@ class Steering:
         axes, decisions.margin_rows = self._tails.survey(n, before, bulk)
         decisions.panel = panel = bulk + self._tails_of_step(n, before, after, axes)
         defect = Defect(context, n, before, self._stepper.turned, after, panel, keep=bool(settings.adaptive))
-        squares, grown = defect.squares(), growth(context, n, before, self.tracked, defect)
+        squares, grown = (
+            defect.squares(),
+            growth(context, n, before, self.tracked, defect, self._least_spread(n, before)),
+        )
         whole, decisions.typical = panel.means(squares)
         shares = law.split(whole, decisions.typical)
         sizes = np.sqrt(shares.sum(axis=1))
@@ -223,7 +244,7 @@ class Steering:
             least = context.team.broadcast(math.sqrt(max(after.gramian.diagonal().min(), 0.0)))
             decisions.allowed[LOST] = np.maximum(2 * sizes[LOST], max(least, budget.rounding))[:, None]
         elif not redo:
-            redo = self._adapt(n, before, after, defect, squares[LOST], budget, may_redo)
+            redo = self._adapt(n, before, after, defect, squares[LOST], budget, grown.margin, may_redo)
         if not redo:
             interval = age * min(_BEARABLE / change, 2.0) if change > 0 else 2 * age
             decisions.last_estimate, decisions.next_estimate = n, n + min(int(interval), self._longest)
@@ -237,6 +258,7 @@ class Steering:
         defect: Defect,
         lost: np.ndarray,
         budget: rank.Budget,
+        margin: float,
         may_redo: bool,
     ) -> bool:
         """Add or drop modes. Returns whether the step must be taken again."""
@@ -276,7 +298,7 @@ class Steering:
             )
             self._add_rare_error(shares, dropped[1])
             decisions.unmet = bool(
-                not room and k < before.U.shape[1] and budget.errors[0] > budget.goal / rank.SAFETY
+                not room and k < before.U.shape[1] and budget.errors[0] > margin * budget.goal / rank.SAFETY
             )
         return redo
 

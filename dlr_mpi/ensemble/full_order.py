@@ -61,13 +61,18 @@ class FullOrder:
             self.running.advance(self._present, dt)
         self._repeat_changes()
 
+    def apply(self, change: Change) -> None:
+        """The `Running` observables take the jump as a step of no length."""
+        change.full_order(self)
+        self.running.advance(self._present, 0.0)
+
     def observed(self, name: str) -> np.ndarray:
         """An observable of each particle, (entries, n)."""
         return self.running[name] if name in self.running else self._present(name)
 
     def _repeat_changes(self) -> None:
         while self.particles and self._changes and self._changes[-1].step == self.steps_done:
-            self._changes.pop().full_order(self)
+            self.apply(self._changes.pop())
 
     def _present(self, name: str) -> np.ndarray:
         t = self.dynamics.grid.time(self.steps_done)

@@ -12,6 +12,7 @@ class Record:
     """A dataclass that can be saved. Its fields hold arrays, numbers, text, records, and containers of those.
 
     A checkpoint names the class and its fields. A field that is added later needs a default for older checkpoints.
+    A field that is declared with ``compare=False`` is not saved.
     """
 
     kinds: ClassVar[dict[str, type]] = {}
@@ -29,7 +30,9 @@ def as_arrays(value: Any, name: str) -> dict[str, np.ndarray]:
             arrays[path] = part
             return {"array": path}
         if isinstance(part, Record):
-            fields = {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}  # type: ignore[arg-type]
+            fields = {
+                field.name: getattr(part, field.name) for field in dataclasses.fields(part) if field.compare
+            }  # type: ignore[arg-type]
             return {type(part).__name__: {key: outline(v, f"{path}.{key}") for key, v in fields.items()}}
         if isinstance(part, dict):
             return {"dict": outline(list(part.items()), path)}

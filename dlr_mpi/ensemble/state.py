@@ -41,7 +41,7 @@ class State:
         change.low_rank(self.ensemble)
         for paths in self.carried.values():
             if paths.particles:
-                change.full_order(paths)
+                paths.apply(change)
         self.ledger.changes.append(change)
 
     def as_arrays(self) -> tuple[Arrays, Arrays, dict[str, Subset]]:

@@ -1,10 +1,12 @@
 """Stepping any particles of a run again, at full order."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from dlr_mpi.common import checks
+from dlr_mpi.ensemble.change import Change
 from dlr_mpi.ensemble.full_order import FullOrder
 from dlr_mpi.errors import InputError
 from dlr_mpi.methods.dynamics import tile_columns
@@ -18,7 +20,7 @@ from dlr_mpi.run.setup import Setup
 _GROUP = 2**21
 
 
-def replay(setup: Setup, particles: Any, steps: int) -> np.ndarray:
+def replay(setup: Setup, particles: Any, steps: int, changes: Sequence[Change] = ()) -> np.ndarray:
     """The states of the user's `particles` after `steps` steps, (d, n). The processes share the work. Collective."""
     team, dim = setup.team, setup.equation.dim
     with team.together():
@@ -41,7 +43,10 @@ def replay(setup: Setup, particles: Any, steps: int) -> np.ndarray:
         for first in range(mine.start, mine.stop, group):
             last = min(first + group, mine.stop)
             tiles = [slice(start, min(start + width, last)) for start in range(first, last, width)]
-            paths = [FullOrder(problem.dynamics, problem.sources, _listed(numbers[tile])) for tile in tiles]
+            paths = [
+                FullOrder(problem.dynamics, problem.sources, _listed(numbers[tile]), changes=changes)
+                for tile in tiles
+            ]
             for _ in range(steps):
                 for some in paths:
                     some.step()
