@@ -42,6 +42,7 @@ class Defect:
         count, (rank, dim) = len(self.held.particles), before.U.shape
         self.sketches = np.zeros((4, sketching(dim).shape[0], count))
         self.along_modes = np.zeros((2, rank, count))  # the two increments, in the coordinates of `after`
+        self.unsolved = np.zeros(count)  # the square of what is lost of the drift, before the solve
         self._lost: list[list[np.ndarray]] = []
         self._modes, self._dual = before.modes, before.dual
         self._turn = before.unscaled((before.U - turned).T)
@@ -68,6 +69,9 @@ class Defect:
             product_plus(self._modes.T, -multiplied(self._dual, lost), lost, lost)
             if part == "drift":
                 product_plus(self._turn, self._after.stored.take(held.columns[columns], axis=1), lost, lost)
+                self.unsolved[columns] = (
+                    np.einsum("in,in->n", *[self._before.scaled(lost)] * 2) if keep else 0.0
+                )
             self.sketches[at, :, columns] = context.effect(step, self._before, lost.copy() if keep else lost)
         self._lost += [increments] * keep
 

@@ -17,6 +17,7 @@ from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.ensemble.full_order import FullOrder
 from dlr_mpi.kernels.products import multiplied
 
+_ROUNDING = 1e-11  # The ratio of two sizes that are under this part of |X| would be decided by rounding.
 _KNOWN = 2.0  # The error must be so many times a step's defect for their cosine to be believed.
 _IF_UNKNOWN = 0.02  # Updates are taken to leave this share of a spread that they cannot yet be tried on.
 _LEAST_COSINE = 0.3  # So few particles can't tell a smaller one from zero.
@@ -61,11 +62,13 @@ def growth(
     context.exchange.raise_failure()
     low, full = held.gathered(sketches)
     lost = held.gathered(defect.sketches[0, :, : len(held.particles)])
+    unsolved = held.gathered(defect.unsolved[: len(held.particles)]).sum()
     Y = defect.held.gathered(defect.held.Y)[:, : panel.bulk]
 
     def on_root() -> Growth:
         count, size, fields = len(particles), ensemble.gramian.trace(), context.dynamics.model.equation.fields
-        shrinkage = variance(low[1]) / variance(low[0]) if variance(low[0]) and variance(low[1]) else 1.0
+        floor = _ROUNDING**2 * max(size, square(low[1]) / count) + 1e-280
+        shrinkage = (variance(low[1]) + floor) / (variance(low[0]) + floor)
         spreads = variance(Y), shrinkage * variance(Y) + square(low[2]) / count
         present = math.sqrt(spreads[1] / max(len(fields), 1))
         least = least_spread or _IF_UNKNOWN * present
@@ -82,10 +85,12 @@ def growth(
         if not (tracked.everyone and math.isfinite(moved + noise)):  # Full order may have blown up.
             return Growth(before, after, math.inf if tracked.everyone else 0.0, least_rate, least_rate, 1.0)
         # An error that is still about one step's defect tells little of how errors grow, or of how they line up.
-        unknown = square(lost) / count + after.rounding**2
-        rate = math.log((moved + noise + min(shrinkage, 1.0) * unknown) / (error + unknown)) / 2
+        unknown = square(lost) / count + floor
+        # Until then it is taken to decay as the spread does, or as the implicit solve damps the defect.
+        decay = min(shrinkage, 1.0, unknown / (unsolved / count + floor))
+        rate = math.log((moved + noise + decay * unknown) / (error + unknown)) / 2
         cosine = 1.0
-        if moved > _KNOWN**2 * unknown and lost.any():
+        if moved > _KNOWN**2 * unknown and unknown > 2 * floor:
             cosine = np.vdot(full[1] - low[1], lost) / math.sqrt(moved * count) / math.sqrt(square(lost))
         rates, margin = (rate, max(rate, least_rate)), present / after.spread if after.spread else 1.0
         return Growth(before, after, math.sqrt(moved + noise), *rates, max(cosine, _LEAST_COSINE), margin)

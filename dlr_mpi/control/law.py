@@ -25,7 +25,7 @@ _IF_NO_SPREAD = 1e-10  # A run with no spread at all may lose this part of |X|.
 # A few typical particles may by chance show this much less of a mean square than there is. The rest of it is rare.
 _SHOWN = 4.0
 # Where nearly all is rare, it counts this much more, since the term that caused it may well amplify it unseen.
-_CAUTION = 10.0
+_CAUTION = 4.0
 _REDONE = 0.15  # A smaller excess is cheaper to make up for later than to take a step again.
 _MOST_GROWTH = 5.0  # This bounds the logarithm of r^H, which comes from a single step of a few particles.
 
@@ -55,7 +55,7 @@ def growth(rate: float, steps: float) -> float:
 
 def horizon(rate: float, least: int, remaining: int) -> float:
     """H: the rest of the run, or the e-folding time of the error, past which the present r tells little."""
-    return max(min(remaining, 1 / abs(rate)) if rate else remaining, least)
+    return min(remaining, max(1 / abs(rate), least)) if rate else remaining
 
 
 def allowances(goal: float, carried: float, rate: float, steps: float, cosine: float = 1.0) -> np.ndarray:

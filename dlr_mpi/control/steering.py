@@ -17,7 +17,7 @@ from dlr_mpi.control.growth import growth
 from dlr_mpi.control.panel import TRACKED, Held, Panel, panel_size, principal_axes, spread_out
 from dlr_mpi.control.sampling import Sampled, Sampling
 from dlr_mpi.control.scales import rescale
-from dlr_mpi.control.tails import MarginRow, Tails
+from dlr_mpi.control.tails import STRIDE, MarginRow, Tails
 from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.ensemble.full_order import FullOrder
 from dlr_mpi.ensemble.modes import condition, confined
@@ -30,13 +30,14 @@ log = logging.getLogger("dlr_mpi.steering")
 
 ILL_CONDITIONED_VOTE = 1 << (VOTE_BITS - 1)
 _CHECKED = 8  # So many particles of the panel check a step.
-_ALARM = 3.0  # So few particles must find this ratio before it is believed.
+_ALARM = 8.0  # Checks are noisy, so the excess of their squared ratios must add up to this (a CUSUM test).
 _MOST_TRIES = 8  # This is enough for every degree of a fit's effort, and then for a step in full.
 _FEWEST_ESTIMATES, _LONGEST_INTERVAL = (
     12,
     128,
 )  # A run has so many at least, and so many steps between two at most.
 _BEARABLE = 1.5  # The interval is set so that the ratio would grow to this. It doubles at most.
+_NOTABLE = 0.5  # A rare defect with this ratio has the tails sampled as densely as they can be.
 _PROJECTIONS = 2  # A defect would hardly be orthogonal to so many random directions.
 
 
@@ -56,6 +57,8 @@ class Decisions(Record):
     typical: np.ndarray = field(
         default_factory=lambda: np.zeros(4)
     )  # the tracking particles' squared defects
+    draws: int = 1  # how many particles come from each depth of a tail
+    excess: float = 0.0  # of the checks' squared ratios since the last estimate
     rare_error: float = 0.0  # the sum of the rare defects, which the tracking particles cannot show
     unmet: bool = False  # whether the error is over the tolerance at the largest rank
     sampled: dict[str, Sampled] = field(default_factory=lambda: {part: Sampled() for part in PARTS})
@@ -164,7 +167,7 @@ class Steering:
             spare.take_modes(context, ensemble, lambda: principal_axes(Y, ensemble.gramian)[0] @ ensemble.U)
         if unfitted:
             axes, decisions.margin_rows = self._tails.survey(n, ensemble, self._bulk(ensemble))
-            draws = range(1, 1 + 2 ** max(decisions.sampled[part].effort for part in unfitted))
+            draws = range(1, 1 + max(decisions.draws, *(decisions.sampled[part].effort for part in unfitted)))
             tails = self._tails.find(n, ensemble, decisions.margin_rows, axes, draws=draws)
             for part in unfitted:
                 self._sampling.fit(n, ensemble, form, part, tails + self._old_tails())
@@ -187,7 +190,9 @@ class Steering:
         self, n: int, before: Ensemble, after: Ensemble, axes: np.ndarray | None = None
     ) -> Panel:
         defects = self._context.sweep.projected_defects(before.U, self._stepper.turned, after.store)
-        return self._tails.find(n, before, self._decisions.margin_rows, axes, defects)
+        return self._tails.find(
+            n, before, self._decisions.margin_rows, axes, defects, range(self._decisions.draws)
+        )
 
     def _check(self, n: int, before: Ensemble, after: Ensemble) -> bool:
         """Whether a few particles, and those that take rare branches, find the step's defect as it was."""
@@ -197,8 +202,10 @@ class Steering:
             Defect(self._context, n, before, self._stepper.turned, after, panel).squares()
         )
         shares = law.split(whole, np.maximum(typical, decisions.typical))
-        if (ratio := _largest_ratio(shares, decisions.allowed)) > _ALARM:
-            self._say("step %d: a check finds the ratio %.2g", n, ratio)
+        ratio = _largest_ratio(shares, decisions.allowed)
+        decisions.excess = max(decisions.excess + ratio**2 - _BEARABLE, 0.0)
+        if decisions.excess > _ALARM:
+            self._say("step %d: a check finds the ratio %.2g, and calls for an estimate", n, ratio)
             return False
         self._add_rare_error(shares)
         return True
@@ -206,7 +213,7 @@ class Steering:
     def _add_rare_error(self, shares: np.ndarray, dropped: float = 0.0) -> None:
         """Nothing measures the error from rare defects, so it is added up as if they all lined up."""
         decisions = self._decisions
-        drift, noise = shares[LOST, 1]
+        drift, noise = shares[:, 1].reshape(-1, 2).sum(axis=0)
         decisions.rare_error = math.sqrt((decisions.rare_error + math.sqrt(drift)) ** 2 + noise + dropped)
 
     def _estimate(
@@ -245,9 +252,18 @@ class Steering:
             decisions.allowed[LOST] = np.maximum(2 * sizes[LOST], max(least, budget.rounding))[:, None]
         elif not redo:
             redo = self._adapt(n, before, after, defect, squares[LOST], budget, grown.margin, may_redo)
+        decisions.draws = (
+            STRIDE
+            if (shares[:, 1] > (_NOTABLE * decisions.allowed[:, 1]) ** 2).any()
+            else max(decisions.draws - 1, 1)
+        )
         if not redo:
             interval = age * min(_BEARABLE / change, 2.0) if change > 0 else 2 * age
-            decisions.last_estimate, decisions.next_estimate = n, n + min(int(interval), self._longest)
+            decisions.excess = 0.0
+            decisions.last_estimate, decisions.next_estimate = (
+                n,
+                min(n + min(int(interval), self._longest), settings.grid.steps - 1),
+            )
         return not redo
 
     def _adapt(

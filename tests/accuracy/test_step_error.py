@@ -101,7 +101,8 @@ def test_an_error_that_passes_is_a_warning_in_the_rows_that_have_it(caplog, tmp_
 
 
 @pytest.mark.parametrize("dim", [4, 2000])
-def test_the_half_steps_take_half_as_many_values_of_the_model_as_the_shadows(dim):
+def test_the_half_steps_take_half_as_many_values_of_the_model_as_the_shadows(dim, monkeypatch):
+    monkeypatch.setattr("dlr_mpi.lowering.verification._Verification.step", lambda *arguments: None)
     columns = []
 
     def drift(t, x):
