@@ -11,6 +11,7 @@ import dis
 import enum
 import functools
 import sys
+from collections import UserDict
 from collections.abc import Callable, Iterator
 from types import BuiltinMethodType, CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
@@ -30,6 +31,7 @@ _LEFT_ALONE = {*sys.stdlib_module_names, "numba"} - {"math"}
 _OURS = ("dlr_mpi.lowering.", "dlr_mpi.kernels.", "dlr_mpi.equation.one_state")
 # Memory that is not cleared could hold the cells of an earlier trace.
 _CLEARED: dict[Any, Any] = {np.empty: np.zeros, np.empty_like: np.zeros_like}
+_LONGEST_TUPLE = 64  # A longer one is a table of numbers, and not a model's arguments.
 # An object with one of these methods is more than a holder of attributes, and a proxy would lack the method.
 _PROTOCOLS = (
     "__getitem__",
@@ -146,7 +148,7 @@ class _Holder:
         return rebound(getattr(_held(self), name))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        setattr(_held(self), name, value.array if type(value) is Work else value)
+        setattr(_held(self), name, _original(value))
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         return rebound(_held(self).__call__)(*arguments, **options)
@@ -162,19 +164,24 @@ def _held(holder: Any) -> Any:
     return object.__getattribute__(holder, "held")
 
 
-class _Table(dict[Any, Any]):
-    """A copy of a dictionary of a model's data, which passes assignments on."""
+class _Table(UserDict[Any, Any]):
+    """A dictionary of a model's data."""
 
     def __init__(self, real: dict[Any, Any]) -> None:
-        super().__init__(real)
-        self._real = real
+        self.data = real
 
     def __getitem__(self, key: Any) -> Any:
-        return rebound(self._real[key])
+        return rebound(self.data[key])
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        self._real[key] = value.array if type(value) is Work else value
-        super().__setitem__(key, value)
+        self.data[key] = _original(value)
+
+
+def _original(value: Any) -> Any:
+    """What to leave in the user's data, in place of a substitute."""
+    if type(value) is tuple:
+        return tuple(map(_original, value))
+    return value.array if type(value) is Work else _held(value) if type(value) is _Holder else value
 
 
 @functools.lru_cache(256)
@@ -210,6 +217,12 @@ def rebound(value: Any, within: tuple[Any, ...] = ()) -> Any:
         return _Holder(value) if _package(value.__name__) else value
     if kind is dict:
         return _Table(value)
+    if (
+        isinstance(value, tuple)
+        and len(value) <= _LONGEST_TUPLE
+        and (kind is tuple or hasattr(kind, "_make"))
+    ):
+        return getattr(kind, "_make", tuple)(rebound(item, within) for item in value)
     if value is np.r_:
         return _Rows()
     if isinstance(value, LinearOperator):
