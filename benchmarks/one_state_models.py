@@ -73,10 +73,7 @@ def wall(cells: int = 1000) -> Model:
     def rhs(t: float, y: np.ndarray) -> np.ndarray:
         flow = np.interp(y, degrees, conductivities) * np.gradient(y)
         flow[0] = flow[-1] = 0
-        if y[0] < 42:
-            power = 1.0
-        else:
-            power = 0.25
+        power = 1.0 if y[0] < 42 else 0.25
         return np.gradient(flow) + power * warmth - (y - 20) / 50
 
     def drift(t: float, x: np.ndarray) -> np.ndarray:

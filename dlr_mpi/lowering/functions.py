@@ -22,7 +22,7 @@ _FEWEST_PARTICLES = 100  # with fewer, the modes are hardly fewer than the parti
 # A function of one state is called for each particle, and each of its operations then costs as much as these.
 _ENTRIES_A_CALL = 1_500
 # Compiling takes seconds. With so many particles it pays for any function of one state, and not for loops alone.
-_PARTICLES_TO_COMPILE = 10_000
+_PARTICLES_TO_COMPILE = 2_000
 _ROUNDING = 1e-7  # between a graph and its function; differences on a fine grid magnify it
 _COMPILED = ", so Numba compiles it"
 

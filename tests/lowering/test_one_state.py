@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import pytest
-from tests.lowering.one_state_cases import CASES
 
 import dlr_mpi as dlr
+from tests.lowering.one_state_cases import CASES
 
 DT, STEPS, PARTICLES = 0.02, 10, 400
 INCREMENTS = DT**0.5 * np.random.default_rng(0).normal(size=(STEPS, 3, PARTICLES))
@@ -52,17 +52,19 @@ def test_without_the_flag_the_error_names_it(case):
 
 
 def test_a_loop_that_branches_is_compiled_until_its_data_change():
-    decay = np.ones(30)
-
     def uptake(c):
         return c / (1 + c) if c > 0 else 0.0
 
-    def rhs(t, y):
-        rates = np.empty(len(y))
-        for i in range(len(y)):
-            rates[i] = y[i - 1] - y[i] - decay[i] * uptake(y[i]) + 0.1 * math.sin(t)
-        return rates
+    class Stream:
+        decay = np.ones(30)
 
+        def rhs(self, t, y):
+            rates = np.empty(len(y))
+            for i in range(len(y)):
+                rates[i] = y[i - 1] - y[i] - self.decay[i] * uptake(y[i]) + 0.1 * math.sin(t)
+            return rates
+
+    rhs = Stream().rhs
     start = np.linspace(-0.1, 1, 30)
     sim = simulation(rhs, start, rank=30)
     sim.run()
@@ -70,7 +72,7 @@ def test_a_loop_that_branches_is_compiled_until_its_data_change():
     assert error_over_spread(sim, rhs, start) < 1e-8
 
     sim = simulation(rhs, start, rank=30)
-    decay[-1] = 5
+    Stream.decay[-1] = 5
     sim.run()
     assert error_over_spread(sim, rhs, start) < 1e-8
 

@@ -85,6 +85,12 @@ def counted(y):
     return out
 
 
+def by_places(y):
+    out, (places,) = np.zeros(D, dtype=float), np.where(y > 0)
+    out[places] = y[places] ** 2
+    return out + np.arange(D, dtype=int)
+
+
 def cells(y):
     dy = []
     for i in range(8):
@@ -136,7 +142,7 @@ def plane(y):
 
 
 IDIOMS = [
-    *(filled, from_constants, ghost_cells, numbers, counted, cells, thermostat, valves),
+    *(filled, from_constants, ghost_cells, numbers, counted, by_places, cells, thermostat, valves),
     *(Reactor(), Reactor().__call__, functools.partial(with_data, Reactor())),
     lambda y: y.sum(),
     lambda y: w,
@@ -163,6 +169,9 @@ IDIOMS = [
     lambda y: SPLINE(y) + SPLINE(y[0], 1) + TABLE(300 + y) + np.interp(y[1], [0, 1], [2, 5]),
     lambda y: scipy.special.softmax(900 * y) + scipy.special.logsumexp(y) + scipy.special.log_softmax(y),
     lambda y: scipy.special.logsumexp(plane(y), axis=1, b=grid[:12]),
+    lambda y: np.minimum.reduce([y, grid, -y]) + np.exp([y[0], y[1]])[1] + np.vdot(y, w) + y.tolist()[3],
+    lambda y: y * int(y[0] > 0) + round(y[1]) + int(3 * y[2]) + np.sum(y[y > 0]) + grid[y < 1].mean(),
+    lambda y: np.interp(grid - 0.1, grid, y) + np.convolve(y, y)[:D] + np.convolve(y[:4], y, "same"),
     lambda y: np.vectorize(lambda v: v if v > 0 else v * v)(y),
 ]
 
@@ -234,7 +243,7 @@ def raises_in_a_branch(y):
         (raises_in_a_branch, "too hot"),
         (lambda y: np.sort(y), "numpy.sort"),
         (lambda y: scipy.ndimage.median_filter(y, 3), "median_filter"),
-        (lambda y: w[int(y[0])], "taking one number"),
+        (lambda y: w[int(y[0])], "an index that depends"),
     ],
 )
 def test_a_refusal_names_the_true_cause(f, cause):

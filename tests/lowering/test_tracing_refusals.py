@@ -113,7 +113,7 @@ REFUSALS = [
     (long_loop, "whole arrays"),
     (long_loop_of_moves, "whole arrays"),
     (two_masks, "np.where"),
-    (lambda x: x[x > 0].sum() + x, "np.where"),
+    (lambda x: x[x > 0].sum() + x, "axis=0"),
     (lambda x: x[(x[0] > 0).astype(int)], "np.where"),
     (lambda x: A[0][(x > 0).astype(int)], "np.interp"),
     (lambda x: x.astype(np.float32), "float64"),

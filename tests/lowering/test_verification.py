@@ -98,3 +98,28 @@ def test_one_rare_particle_that_changes_its_tile_is_found():
     X[3, 321] = 6
     with pytest.raises(dlr.RunError, match="other particles"):
         checked.at(0.0, X)
+
+
+def switches_together(t, y):
+    return -y + (0.0 if y.max() > 1.5 else 2.0)
+
+
+def random_in_one_step(t, y):
+    return -y + in_one_step(t) * np.random.default_rng().normal(size=y.shape)
+
+
+@pytest.mark.parametrize("drift", [switches_together, random_in_one_step])
+def test_a_run_and_an_estimate_stop_and_name_the_function(drift):
+    sde = dlr.SDE(1, drift, dlr.Additive([[0.3]]), [0.0])
+    with pytest.raises(dlr.RunError, match="drift gives a particle a value that"):
+        dlr.Simulation(sde, rank=1, particles=200, t_end=2, dt=DT).run()
+    with pytest.raises(dlr.RunError, match="drift gives a particle a value that"):
+        dlr.estimate(sde, lambda t, y: y[0], rtol=0.01, t_end=2, dt=DT)
+
+
+def test_a_run_finds_one_particle_in_thousands_that_changes_its_tile():
+    rate = np.zeros((1, 3000))
+    rate[0, 2345] = 10
+    sde = dlr.SDE(4, lambda t, x, p: p - (x > 1).any() + 0 * x, None, np.zeros(4), parameters=rate)
+    with pytest.raises(dlr.RunError, match="drift gives a particle a value that depends on the other"):
+        dlr.Simulation(sde, rank=2, particles=3000, t_end=0.2, dt=DT).run()

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 
 from dlr_mpi.lowering.tracing.operands import as_array, each, holds_stand_in
-from dlr_mpi.lowering.tracing.protocols import RULES, rule
+from dlr_mpi.lowering.tracing.protocols import OTHER_CODE, RULES, rule
 from dlr_mpi.lowering.tracing.standin import REAL, StandIn
 from dlr_mpi.lowering.tracing.tape import refuse
 from dlr_mpi.lowering.tracing.ufuncs import cast
@@ -101,6 +101,8 @@ class Interpolation:
 @rule(np.interp)
 def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> StandIn:
     if holds_stand_in([xp, fp]):
+        if (linear := RULES[OTHER_CODE](np.interp, (x, xp, fp, left, right, period), {})) is not None:
+            return linear
         refuse(
             "np.interp in a table that depends on the state", "write it as a constant matrix times the state"
         )

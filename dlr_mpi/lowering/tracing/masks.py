@@ -27,12 +27,37 @@ class Picked(Traced):
         return dispatch(Picked, ufunc.__name__, ufunc, self.mask, inputs, outs and outs[0])
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function in (np.sum, np.mean) and len(arguments) == 1 and not options:
+            return getattr(self, function.__name__)()
         if function not in _ENTRY_BY_ENTRY or options or (function is np.where and len(arguments) == 1):
             _refuse()
         return dispatch(Picked, function.__name__, function, self.mask, arguments, None)
 
     def __len__(self) -> NoReturn:
         _refuse()
+
+    def sum(self) -> Any:
+        return np.sum(np.where(self.mask, self.whole, 0))
+
+    def mean(self) -> Any:
+        return self.sum() / np.sum(np.broadcast_to(self.mask, self.whole.dims))
+
+
+class Places(Traced):
+    """The indices at which a mask of one axis holds. They serve only as an index, for which the mask will do."""
+
+    def __init__(self, mask: StandIn) -> None:
+        self.mask = mask
+
+    def __len__(self) -> NoReturn:
+        _refuse()
+
+
+@rule(np.nonzero)
+def _nonzero(a: Any) -> tuple[Places]:
+    if not isinstance(a, StandIn) or a.ndim != 1:
+        refuse("np.where with one argument", "index with the mask itself, or use np.where(condition, a, b)")
+    return (Places(a != 0),)
 
 
 def _refuse() -> NoReturn:
@@ -53,6 +78,7 @@ def _whole(value: Any, mask: StandIn) -> Any:
 def _masked(x: Any, key: Any) -> tuple[StandIn, StandIn]:
     """The view of `x` whose last axes the mask in `key` covers, and a copy of that mask."""
     *front, mask = key if isinstance(key, tuple) else (key,)
+    mask = mask.mask if isinstance(mask, Places) else mask
     if not isinstance(x, StandIn) or not isinstance(mask, StandIn) or mask.dtype != np.bool_:
         refuse("an index that depends on the state", "use np.where for a choice, and np.interp for a table")
     picks = all(isinstance(item, int | np.integer) for item in front)

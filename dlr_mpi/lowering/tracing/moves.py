@@ -86,6 +86,7 @@ RULES[np.append] = lambda arr, values, axis=None: move(
 )
 RULES[np.ndarray.T] = RULES[np.transpose]
 RULES[np.ndarray.mT] = RULES[np.matrix_transpose]
+RULES[np.ndarray.tolist] = lambda x: [item.tolist() for item in x] if x.ndim else x
 RULES[np.ndarray.view] = lambda x: x[...]
 RULES[np.ndarray.fill] = lambda x, value: operator.setitem(x, ..., value)
 RULES[np.shape], RULES[np.ndim] = operator.attrgetter("shape"), operator.attrgetter("ndim")

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from dlr_mpi.lowering.tracing.contraction import Labels, contract
 from dlr_mpi.lowering.tracing.linear import acting, product_along, times, typed
 from dlr_mpi.lowering.tracing.operands import as_array, dims_of
-from dlr_mpi.lowering.tracing.protocols import RULES, rule
+from dlr_mpi.lowering.tracing.protocols import OTHER_CODE, RULES, rule
 from dlr_mpi.lowering.tracing.standin import StandIn
 from dlr_mpi.lowering.tracing.tape import refuse
 from dlr_mpi.lowering.tracing.work import unwrapped
@@ -93,6 +93,7 @@ def _vecdot(a: Any, b: Any, *, axis: int = -1) -> Any:
     return contract((a, b), labels, _leading(max(a.ndim, b.ndim) - 1))
 
 
+RULES[np.vdot] = lambda a, b: _vecdot(np.ravel(a), np.ravel(b))
 RULES[np.inner] = lambda a, b: _tensordot(a, b, (-1, -1))
 RULES[np.outer] = RULES[np.linalg.outer] = lambda a, b: as_array(a).reshape(-1, 1) * as_array(b).ravel()
 RULES[np.linalg.multi_dot] = lambda arrays: reduce(lambda b, a: np.dot(a, b), reversed(arrays))
@@ -135,3 +136,20 @@ def _solve(a: Any, b: StandIn) -> StandIn:
         return np.moveaxis(np.linalg.solve(matrix, np.moveaxis(array, axis, -2)), -2, axis)
 
     return acting(b, (axis,), solve, "solve")
+
+
+@rule(np.convolve)
+def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
+    """That of two states, as in coagulation, is a product of their transforms."""
+    if (linear := RULES[OTHER_CODE](np.convolve, (a, v, mode), {})) is not None:
+        return linear
+    a, v = as_array(a), as_array(v)
+    if a.ndim != 1 or v.ndim != 1 or np.result_type(a.dtype, v.dtype) != np.float64:
+        raise TypeError("it needs two real vectors")
+    (short, long), size = sorted((len(a), len(v))), len(a) + len(v) - 1
+    first, count = {
+        "full": (0, size),
+        "same": ((short - 1) // 2, long),
+        "valid": (short - 1, long - short + 1),
+    }[mode]
+    return np.fft.irfft(np.fft.rfft(a, size) * np.fft.rfft(v, size), size)[first : first + count]

@@ -110,6 +110,9 @@ class Traced(NDArrayOperatorsMixin):
 
     __int__ = __complex__ = __float__
 
+    def __round__(self, digits: int = 0) -> Any:
+        return np.round(self, digits)  # type: ignore[call-overload]
+
     def __repr__(self) -> str:
         if ACTIVE.get() is not None:
             refuse("printing the state", "remove it once the model works")

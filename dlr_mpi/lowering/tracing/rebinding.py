@@ -20,6 +20,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from dlr_mpi.lowering.tracing import opaque
+from dlr_mpi.lowering.tracing.operands import as_array
 from dlr_mpi.lowering.tracing.protocols import RULES, dispatch
 from dlr_mpi.lowering.tracing.scalars import BUILTINS
 from dlr_mpi.lowering.tracing.standin import StandIn
@@ -68,6 +69,21 @@ class _Library:
             return dispatch(function, function.__name__, *arguments, **options)
         found = None if is_known and function in RULES else opaque.traced(function, arguments, options)
         return function(*arguments, **options) if found is None else found
+
+
+class _Ufunc:
+    """A ufunc or its method, which may be given a list of stand-ins."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self._function, name)
+        return _Ufunc(value) if callable(value) and name != "at" else value
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        arrays = [as_array(a) if type(a) in (list, tuple) and holds_stand_in(a) else a for a in arguments]
+        return wrapped(self._function(*arrays, **options))
 
 
 def _has_own_rules(value: Any) -> bool:
@@ -204,7 +220,7 @@ def _only_holds(kind: Any) -> bool:
 def rebound(value: Any, within: tuple[Any, ...] = ()) -> Any:
     """The substitute for `value`, or `value` itself. `within` holds the functions whose closures led here."""
     kind: Any = type(value)
-    if kind in (float, int, StandIn, Work, _Holder, np.ufunc) or not ACTIVE.get():
+    if kind in (float, int, StandIn, Work, _Holder) or not ACTIVE.get():
         return value
     if isinstance(value, type):  # An interpolator, say, may be made inside the function.
         makes_functions = _package(value.__module__) in _LIBRARIES and "__call__" in dir(value)
@@ -213,6 +229,8 @@ def rebound(value: Any, within: tuple[Any, ...] = ()) -> Any:
         )
     if kind is np.ndarray:
         return wrapped(value)
+    if kind is np.ufunc:
+        return _Ufunc(value)
     if kind is ModuleType:
         return _Holder(value) if _package(value.__name__) else value
     if kind is dict:

@@ -99,18 +99,19 @@ def _of_truths(python: Callable[..., Any], of_array: Callable[..., Any]) -> Call
     )
 
 
-class _LikeFloat(type):
+class _Conversion(type):
+    """Its classes serve as `float` and `int` do: for a conversion, for a test of the type, and as NumPy's dtype."""
+
+    python: type
+    dtype: np.dtype
+
+    def __call__(cls, *given: Any) -> Any:
+        values = unwrapped(given)
+        return _number(*values).astype(cls.dtype) if holds_stand_in(values) else cls.python(*values)
+
     def __instancecheck__(cls, value: Any) -> bool:
-        return isinstance(value, float) or (isinstance(value, StandIn) and not value.dims)
-
-
-class _Float(metaclass=_LikeFloat):
-    """It serves as `float` does: for a conversion, for a test of the type, and as NumPy's dtype."""
-
-    dtype = REAL
-
-    def __new__(cls, value: Any = 0.0) -> Any:
-        return _number(unwrapped(value))
+        is_number = isinstance(value, StandIn) and not value.dims
+        return value.dtype == cls.dtype if is_number else isinstance(value, cls.python)
 
 
 BUILTINS = vars(builtins) | {
@@ -119,5 +120,8 @@ BUILTINS = vars(builtins) | {
     "sum": _sum,
     "any": _of_truths(any, np.any),
     "all": _of_truths(all, np.all),
-    "float": _Float,
+    **{
+        kind.__name__: _Conversion(kind.__name__, (), {"python": kind, "dtype": np.dtype(kind)})
+        for kind in (float, int)
+    },
 }

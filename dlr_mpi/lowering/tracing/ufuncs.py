@@ -198,9 +198,9 @@ def _astype(x: StandIn, dtype: Any, order: str = "K", *, copy: bool = True) -> S
 
 
 @rule(np.where)
-def _where(condition: Any, *choices: Any) -> StandIn:
+def _where(condition: Any, *choices: Any) -> Any:
     if not choices:
-        refuse("np.where with one argument", "index with the mask itself, or use np.where(condition, a, b)")
+        return np.nonzero(condition)
     dtype = np.result_type(*map(_weak, choices))
     if dtype not in FOLLOWED:
         refuse(f"np.where in {dtype}", refusal.DOUBLES)
