@@ -8,11 +8,12 @@ from dlr_mpi.cli.job.model import find_function
 from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.results.answer import report
+from dlr_mpi.run.driver import Options
 from dlr_mpi.run.failing import guard_script
 
 log = logging.getLogger("dlr_mpi")
 
-_SOLVER_KEYS = ("t_end", "dt", "rank", "seed")
+_SOLVER_KEYS = ("t_end", "dt", "rank", "seed", "integrator")
 _CHOSEN = ("particles", "shadows")  # other keys of a run would change what is estimated, or how
 
 
@@ -42,7 +43,7 @@ def estimate(
         from dlr_mpi.estimators.answer.question import Question
 
         with team.together():
-            question = Question.of(model.sde, **asked, **solver)
+            question = Question.of(model.sde, **solver | asked)
         unused = [f"solver.{key}" for key in job.tables["solver"] if key in _CHOSEN]
         unused += [
             f"output.{key}" for key in job.tables.get("output", ()) if key not in ("file", "overwrite")
@@ -50,21 +51,19 @@ def estimate(
         if unused:
             log.info("An estimate does not use %s.", " or ".join(unused))
         with Progress() as progress:
-            answer = run_estimate(
-                question,
-                team,
+            options = Options(
                 saving.file,
-                resume=resume,
-                overwrite=saving.overwrite,
-                stop_after=stop_after,
+                resume,
+                saving.overwrite,
+                stop_after,
+                progress=progress,
                 model=model.table,
                 source=model.source,
-                progress=progress,
+                log_stop=False,
             )
+            answer = run_estimate(question, team, options)
     if team.is_root:
         print(*report(answer), sep="\n", flush=True)
-    for warning in answer.warnings:
-        log.warning("%s", warning)
     log.info("The answer is in %s. Draw it with `dlr-mpi plot`.", saving.file)
 
 

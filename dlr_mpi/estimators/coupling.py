@@ -1,10 +1,15 @@
 """Runs on shared paths. With one seed and stream they have the same samples, and a long step sums short ones."""
 
+import dataclasses
+import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
+from dlr_mpi.equation.brownian import Increments
 from dlr_mpi.equation.grid import TimeGrid
+from dlr_mpi.equation.initial import Samples
 from dlr_mpi.parallel.partition import Particles
 from dlr_mpi.run.problem import Problem
 
@@ -22,6 +27,28 @@ class Summed:
         for short in rest:
             self._fine.fill(part, short, self._grid.dt(short), particles)
             out += part
+
+
+class Refined:
+    """Increments on the grid of `fine` that add up to `whole` over every `stride` steps: a Brownian bridge."""
+
+    def __init__(self, fine: Problem, stride: int, whole: Increments) -> None:
+        self._free, self._grid, self._stride = fine.sources.increments, fine.settings.grid, stride
+        self._whole, self._sums = whole, Summed(fine, stride)
+        self._gaps: dict[
+            Particles, tuple[int, np.ndarray]
+        ] = {}  # For each tile, it is the latest long step's.
+
+    def fill(self, out: np.ndarray, step: int, dt: float, particles: Particles) -> None:
+        long, grid = step // self._stride, self._grid
+        if self._gaps.get(particles, (-1,))[0] != long:
+            span = grid.time(min((long + 1) * self._stride, grid.steps)) - grid.time(long * self._stride)
+            whole = np.empty(out.shape)
+            self._whole.fill(whole, long, span, particles)
+            self._sums.fill(out, long, span, particles)
+            self._gaps[particles] = long, (whole - out) / span
+        self._free.fill(out, step, dt, particles)
+        out += dt * self._gaps[particles][1]
 
 
 class _Held(Summed):
@@ -42,7 +69,7 @@ class _Held(Summed):
             and particles.stop <= held.stop
         ):
             out[...] = self.values[:, particles.start - held.start : particles.stop - held.start]
-        else:  # when it reviews its modes, an engine looks at a few particles from all over the ensemble
+        else:  # The steering of an engine asks for a few particles from all over the ensemble.
             super().fill(out, step, dt, particles)
 
 
@@ -70,3 +97,27 @@ class SharedPaths:
 def is_due(grid: TimeGrid, done: int, stride: int) -> bool:
     """Whether a step of `stride` short ones ends with the first `done` of `grid`."""
     return done % stride == 0 or done == grid.steps
+
+
+def with_sources(problem: Problem, **changes: Any) -> Problem:
+    return dataclasses.replace(problem, sources=dataclasses.replace(problem.sources, **changes))
+
+
+def shuffled(problem: Problem, count: int, first: int) -> Problem:
+    """With the first `count` columns of its arrays in an order that is spread evenly, since they may be sorted.
+
+    Particle 0 takes place `first` in that order. A stride of the golden ratio leaves no gaps at any scale.
+    """
+
+    def reordered(samples: Samples | None) -> Samples | None:
+        if samples is None or samples.available is None:
+            return samples
+        stride = next(n for n in range(int(0.618 * count), count) if math.gcd(n, count) == 1)
+
+        def draw(seed: int, stream: int, particles: Particles) -> np.ndarray:
+            return samples.draw(seed, stream, tuple((seed + first + at) * stride % count for at in particles))
+
+        return dataclasses.replace(samples, draw=draw)
+
+    sources = problem.sources
+    return with_sources(problem, initial=reordered(sources.initial), parameters=reordered(sources.parameters))

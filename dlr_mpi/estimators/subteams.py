@@ -2,11 +2,12 @@
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 from dlr_mpi.parallel.team import Team
-from dlr_mpi.run import signals
 
+T = TypeVar("T")
 _POLL_SECONDS = 5e-4
 
 
@@ -41,6 +42,13 @@ def apart(team: Team) -> Iterator[None]:
     team.raise_first(error)
 
 
-def signalled(team: Team) -> bool:
-    """Whether a signal has reached any process. Collective."""
-    return team.fold(bool(signals.received()), max)
+def run_wave(team: Team, count: int, task: Callable[[int, Team], T]) -> list[T]:
+    """Call ``task(place, subteam)`` for `count` places side by side, at most one for each process. Collective.
+
+    The root gets the results in order.
+    """
+    place, results = team.index * count // team.size, []
+    with subteam(team, place, alone=count == team.size) as group:
+        with apart(team):
+            results = [task(place, group)]
+        return team.fold_to_root(results * group.is_root, list.__add__)

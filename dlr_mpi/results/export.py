@@ -15,7 +15,7 @@ import numpy as np
 
 from dlr_mpi.errors import InputError
 from dlr_mpi.results import phrases, reader, sensitivity, series, updates
-from dlr_mpi.results.answer import NUMBERS, Answer, Level
+from dlr_mpi.results.answer import NUMBERS, Answer, Level, number_rows
 from dlr_mpi.results.fields import cells_of, positions_of
 from dlr_mpi.results.observable import ObservableSeries
 from dlr_mpi.results.result import Run, quantile_levels
@@ -209,6 +209,9 @@ def _run_lines(result: Run, only: Sequence[str] | None, levels: list[float]) -> 
 
 
 def _answer_lines(answer: Answer) -> Iterator[Sequence[Any]]:
+    if np.ndim(answer.value):
+        yield from ([_number(x) if isinstance(x, float) else x for x in row] for row in number_rows(answer))
+        return
     yield ["quantity", "level", "value"]
     yield from (
         [name, None, _number(float(getattr(answer, name)))] for name in (*NUMBERS, "confidence", "met")

@@ -180,7 +180,8 @@ def _study_lines(source: StoredFile, study: StudyResult) -> Iterator[tuple[str, 
 
 
 def _answer_facts(answer: Answer) -> dict[str, Any]:
-    facts = {name: getattr(answer, name) for name in ("observable", "above", "confidence", "met", *NUMBERS)}
+    asked = ("observable", "above", "at", "quantile", "confidence", "integrator")
+    facts = {name: getattr(answer, name) for name in (*asked, "met", "each_met", "rare", *NUMBERS)}
     return facts | {"levels": [level._asdict() for level in answer.levels], "notes": list(answer.notes)}
 
 

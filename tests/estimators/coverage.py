@@ -51,16 +51,17 @@ def total(t, x):
 
 def numbers(answer):
     """All of an answer but its times."""
-    return [answer.value, answer.low, answer.high, *(x for level in answer.levels for x in level[:-1])]
+    ends = np.ravel([answer.value, answer.low, answer.high]).tolist()
+    return [*ends, *(x for level in answer.levels for x in level[:-1])]
 
 
 @contextlib.contextmanager
 def dear_full_order(work=3000.0):
-    """Plan as for a large model, on which a replay costs a hundred low-rank particles."""
+    """Plan as for a large model, on which a replay costs many low-rank particles."""
     of = Work.of
     with (
         mock.patch.object(Work, "of", lambda problem: dataclasses.replace(of(problem), full=work)),
-        mock.patch.object(Work, "review", 50 * work),
+        mock.patch.object(Work, "steering", 50 * work),
     ):
         yield
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm
 
 import dlr_mpi as dlr
-from dlr_mpi.estimators.answer import plan, watch
+from dlr_mpi.estimators.answer import costs, runner
 from tests.estimators.coverage import CHAIN, dear_full_order, energy, first, growth, variances
 from tests.harness import warnings_in
 
@@ -77,14 +77,13 @@ def test_replays_make_up_for_a_rank_that_is_far_too_low():
 
 
 @pytest.mark.parametrize(("motions", "is_low_rank"), [(3, True), (300, False)])
-def test_the_pilot_sees_whether_there_is_a_low_rank(motions, is_low_rank):
+def test_low_rank_is_kept_only_where_it_pays(motions, is_low_rank):
     B = np.random.default_rng(0).normal(size=(300, motions)) / math.sqrt(motions)
+    sde = dlr.SDE(300, None, dlr.Additive(B), np.zeros(300))
     with dear_full_order(1e5):
-        answer = dlr.estimate(
-            dlr.SDE(300, None, dlr.Additive(B), np.zeros(300)), first, atol=0.02, **ONE_STEP
-        )
+        answer = dlr.estimate(sde, lambda t, x: x[7] / np.linalg.norm(B[7]), atol=0.02, **ONE_STEP)
     assert_holds(answer, 0)
-    assert bool(answer.levels[0].low_rank) == is_low_rank != ("Low rank saves nothing" in str(answer))
+    assert (answer.levels[0].low_rank > 3 * answer.levels[0].full_order) == is_low_rank
 
 
 def test_a_probability_at_another_confidence():
@@ -152,7 +151,7 @@ def test_an_unstable_first_step_is_shortened():
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_samples(monkeypatch):
-    monkeypatch.setattr(plan, "_MOST_PARTICLES", 2**14)
+    monkeypatch.setattr(costs, "_MOST_PARTICLES", 2**14)
     peaks, counts = [], []
     for rtol in (0.1, 0.008, 0.002):
         tracemalloc.start()
@@ -175,14 +174,14 @@ def test_minutes_end_it_with_the_interval_that_there_is(caplog):
 @pytest.fixture
 def clock(monkeypatch):
     """An estimate's clock, on which a unit of counted work takes a nanosecond."""
-    now, tick = [0.0], watch.Watch.tick
+    now, tick = [0.0], runner.Runner._tick
 
     def ticking(self, work):
         now[0] += 1e-9 * work
         return tick(self, work)
 
-    monkeypatch.setattr(watch, "monotonic", lambda: now[0])
-    monkeypatch.setattr(watch.Watch, "tick", ticking)
+    monkeypatch.setattr(runner, "monotonic", lambda: now[0])
+    monkeypatch.setattr(runner.Runner, "_tick", ticking)
     return now
 
 
@@ -209,7 +208,7 @@ def test_an_event_that_is_never_seen_gets_a_bound(refine):
     assert "never seen" in answer.notes[0]
 
 
-@pytest.mark.parametrize("asked", [{"above": 9}, {}])
+@pytest.mark.parametrize("asked", [{"above": 30, "refine": False}, {}])
 def test_a_relative_tolerance_on_zero_ends_and_names_atol(asked):
     answer = dlr.estimate(BROWNIAN, first, t_end=1, dt=1, rtol=0.1, **asked)
     assert not answer.met and answer.low <= 0 < answer.high
@@ -265,7 +264,16 @@ def test_a_model_that_blows_up():
         ({"observable": "plaice"}, "no such observable.*'place'"),
         ({"observable": 3}, "use a name, a function"),
         ({"observable": lambda x: x[0]}, r"\(t, x\)"),
-        ({"observable": lambda t, x: np.vstack([x, x])}, "gives 2 numbers a particle"),
+        ({"dt": 1e-9}, "1,000,000,000 steps.*limit"),
+        ({"atol": 0, "rtol": 1e-200}, "would take about"),
+        ({"at": [0.5, 1.5]}, "estimate.at has the time 1.5"),
+        ({"at": []}, "one time or more"),
+        ({"above": []}, "one number or more"),
+        ({"above": [1, math.nan]}, r"estimate.above\[1\]"),
+        ({"above": 1, "quantile": 0.5}, "one at a time"),
+        ({"quantile": 99.9}, "as in 0.999"),
+        ({"integrator": "rk5"}, "integrator"),
+        ({"above": np.arange(2**17 + 1.0)}, "ask for them in parts"),
     ],
 )
 def test_bad_arguments_are_refused(changes, message):

@@ -10,7 +10,7 @@ import h5py
 import pytest
 
 import dlr_mpi as dlr
-from dlr_mpi.estimators.answer.watch import Watch
+from dlr_mpi.estimators.answer.runner import Runner
 from dlr_mpi.results.export import export
 from dlr_mpi.results.info import describe, summary
 from dlr_mpi.results.plot import plot
@@ -28,7 +28,7 @@ def file(tmp_path):
 @pytest.fixture
 def signal_at(monkeypatch):
     """Sends a signal in every step from the given one on."""
-    tick = Watch.tick
+    tick = Runner._tick
 
     def arm(step):
         steps = itertools.count()
@@ -38,7 +38,7 @@ def signal_at(monkeypatch):
                 os.kill(os.getpid(), signal.SIGUSR1)
             return tick(self, work)
 
-        monkeypatch.setattr(Watch, "tick", ticking)
+        monkeypatch.setattr(Runner, "_tick", ticking)
 
     yield arm
     signals.clear()
@@ -71,7 +71,7 @@ def test_each_stop_saves_new_work_and_the_answer_is_that_of_an_untouched_estimat
 
 def test_without_a_file_a_signal_stops_it_at_once(signal_at):
     signal_at(0)
-    with pytest.raises(dlr.Stopped, match="^stopped by a signal$"):
+    with pytest.raises(dlr.Stopped, match="^stopped by SIGUSR1$"):
         dlr.estimate(GROWTH, first, **ASKED)
 
 

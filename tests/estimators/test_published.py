@@ -32,7 +32,12 @@ def assert_agrees(answer, value, its_error, scale=1.0):
 def test_an_asian_call_with_no_closed_form():
     """5.7646 in [1], with a root mean square error of 0.005."""
     answer = dlr.estimate(
-        SHARE, lambda t, x: DISCOUNT * np.maximum(x[1] - 100, 0), t_end=1, dt=0.25, atol=0.04
+        SHARE,
+        lambda t, x: DISCOUNT * np.maximum(x[1] - 100, 0),
+        t_end=1,
+        dt=0.25,
+        atol=0.04,
+        integrator="euler",
     )
     assert_agrees(answer, 5.7646, 0.01)
 

@@ -8,7 +8,7 @@ import pytest
 from mpi4py import MPI
 
 import dlr_mpi as dlr
-from dlr_mpi.estimators.answer import plan
+from dlr_mpi.estimators.answer import costs
 from dlr_mpi.run import signals
 from tests.estimators.coverage import CHAIN, dear_full_order, energy, first, numbers, total
 
@@ -18,15 +18,17 @@ IS_LAST = WORLD.rank == WORLD.size - 1
 GRID = {"t_end": 1, "dt": 0.25}
 QUESTIONS = {
     "a mean": {"observable": energy, "rtol": 0.04},
-    "an event": {"observable": total, "above": 2.0, "rtol": 0.2, "rank": 5, "refine": False},
+    "an event": {"observable": total, "above": 2.0, "rtol": 0.08, "rank": 5, "refine": False},
     "a path's extreme": {"observable": dlr.Running(first, "max"), "rtol": 0.02, "rank": 3, "refine": False},
+    "a profile": {"observable": lambda t, x: x[:2] ** 2, "at": [0.3, 1], "rtol": 0.1},
+    "quantiles": {"observable": total, "quantile": [0.1, 0.99], "rtol": 0.03, "rank": 5, "refine": False},
 }
 
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
     """So that some rounds have more batches than processes, and some fewer."""
-    monkeypatch.setattr(plan, "_MOST_PARTICLES", 2048)
+    monkeypatch.setattr(costs, "_MOST_PARTICLES", 2048)
     with dear_full_order():
         yield
 
@@ -41,6 +43,14 @@ def test_the_answer_does_not_depend_on_the_process_count(name):
     answer = dlr.estimate(CHAIN, **GRID, **QUESTIONS[name])
     assert answer.met and answer.levels[0].low_rank > 2048
     assert_as_alone(answer, CHAIN, **QUESTIONS[name])
+
+
+def test_a_rare_event_does_not_depend_on_the_process_count():
+    asked = {"observable": first, "above": 4.5, "rtol": 0.3}
+    sde = dlr.SDE(2, lambda t, x: -0.2 * x, dlr.Additive([[1.0], [0.5]]), [0.0, 0.0])
+    answer = dlr.estimate(sde, **GRID, **asked)
+    assert answer.met and answer.rare and answer.levels[0].low_rank
+    assert_as_alone(answer, sde, **asked)
 
 
 def model(on_call):
@@ -79,5 +89,5 @@ def test_minutes_end_it_on_all():
 
 @pytest.mark.skipif(WORLD.size == 1, reason="needs two processes")
 def test_different_questions_are_refused():
-    with pytest.raises(dlr.InputError, match="asks another question"):
+    with pytest.raises(dlr.InputError, match="other settings than process 0"):
         dlr.estimate(CHAIN, energy, rtol=0.1, seed=WORLD.rank, **GRID)

@@ -1,80 +1,66 @@
-"""The cheapest way to a given half-width: how many more levels, and how many more particles on each."""
+"""The cheapest way to given half-widths: how many more levels, and how many more particles on each."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
-from dlr_mpi.estimators.answer.interval import Interval, Term
+import numpy as np
 
-_SHARES = (0.01, 0.03, 0.06, 0.12, 0.2)  # of the half-width, that the doubt about the bias may take
-_MOST_MORE_LEVELS = 200
+from dlr_mpi.estimators.answer.interval import Interval
 
-
-class Route(NamedTuple):
-    """A way to add particles to a level."""
-
-    work: float  # for each
-    added: float = 0.0  # the variance that each has beside its own, since not all are replayed
-    tolerance: float | None = None  # as in `Order`
-    overhead: float = 0.0  # work, for any number
+_HARDEST = 256  # Only so many numbers, those farthest from their aims, are planned for in a round.
+_MOST_MORE_LEVELS = 64  # No machine takes 2^64 steps.
+_MOST_T = 1.3  # Student's t counts as so many times z at most, since it falls as the sample grows.
 
 
 class Allocation(NamedTuple):
     work: float
-    particles: Sequence[float]  # more on each level, those that don't exist yet included
+    particles: np.ndarray  # more on each level, those that don't exist yet included
 
 
-def allocate(interval: Interval, routes: Sequence[Route], half: float, pilot: float) -> Allocation:
-    """`pilot` is the work of opening the next level."""
-    terms, routes = list(interval.terms), list(routes)
-    if not interval.has_steps:
-        return _by_variance(terms, routes, (half / interval.z) ** 2, [math.inf] * len(terms))
-    # A bias that is mostly noise is first measured better, and only then paid for.
-    is_clear = interval.bias(1, means=0) <= _SHARES[-1] * half
-    bias, best, opening = interval.bias(0 if is_clear else -2), Allocation(math.inf, ()), 0.0
-    before, last = (term.variance for term in terms[-2:])
-    decay = min(max(last / before, 0.25), 1.0) if before else 1.0
-    for _ in range(_MOST_MORE_LEVELS):
-        options = [Allocation(math.inf, ())]
-        for share in _SHARES:
-            if (rest := half * (1 - share) - bias) > 0:
-                most = (share * half / interval.tail) ** 2
-                caps = [*[math.inf] * (len(terms) - 2), most / interval.ratio**2, most]
-                options.append(_by_variance(terms, routes, (rest / interval.z) ** 2, caps))
-        work, particles = min(options)
-        if work + opening >= best.work < math.inf:
-            break
-        best = Allocation(work + opening, particles)
-        terms.append(Term(0, 0.0, decay * terms[-1].variance, interval.unseen))
-        routes.append(routes[-1]._replace(work=2 * routes[-1].work, overhead=2 * routes[-1].overhead))
-        bias, opening, pilot = bias * interval.ratio, opening + pilot, 2 * pilot
-    return best
-
-
-def _by_variance(
-    terms: Sequence[Term], routes: Sequence[Route], total: float, caps: Sequence[float]
+@np.errstate(all="ignore")
+def allocate(
+    interval: Interval, aims: np.ndarray, cost: Callable[[int], float], opening: Callable[[int], float]
 ) -> Allocation:
-    """Each level gets a part of the `total` variance in proportion to √(variance · work), unless it needs less."""
-    caps = [min(cap, term.stderr**2) for cap, term in zip(caps, terms, strict=True)]
-    weights = [
-        math.sqrt((term.variance + route.added + term.fixed / max(term.particles, 1e3)) * route.work)
-        for term, route in zip(terms, routes, strict=True)
-    ]
-    particles = [0.0] * len(terms)
-    waiting = sorted((i for i, weight in enumerate(weights) if weight), key=lambda i: caps[i] / weights[i])
-    for place, i in enumerate(waiting):
-        part = min(caps[i], total * weights[i] / sum(weights[j] for j in waiting[place:]))
-        total -= part
-        if part < terms[i].stderr ** 2:
-            particles[i] = _more(terms[i], routes[i], part)
-    work = sum(route.overhead + n * route.work for n, route in zip(particles, routes, strict=True) if n)
-    return Allocation(work, particles)
+    """`cost(level)` is the work of a particle, and `opening(level)` that of adding the level.
 
-
-def _more(term: Term, route: Route, variance: float) -> float:
-    """The particles to add for the mean to have that `variance`."""
-    if variance <= 0:
-        return math.inf
-    each, fixed = term.variance + route.added, term.fixed - route.added * term.particles
-    root = math.sqrt(max(each * each + 4 * variance * fixed, 0.0))
-    return max((each + root) / (2 * variance) - term.particles, 0.0)
+    With spreads σ and costs C, Giles's choice n ∝ σ/√C gives a sampling error of t A / √work, with A = Σ σ √C. The
+    errors of the last two levels also add B / √work to the bound on the bias. The sum is least if the two parts share
+    what the clear bias leaves of the aim as (t A)^(2/3) to B^(2/3).
+    """
+    hardest = np.argsort(-np.nan_to_num(interval.half / aims))[:_HARDEST]
+    aims, ratio, tail = aims[hardest], interval.ratio[hardest], interval.tail[hardest]
+    t, bias = (
+        np.minimum(interval.t[hardest], _MOST_T * interval.question.z),
+        interval.clear_bias[hardest] / aims,
+    )
+    spreads, unseen = (np.nan_to_num(each[:, hardest] / aims) for each in (interval.spreads, interval.unseen))
+    counts, bias, opened = interval.particles.astype(float), np.nan_to_num(bias), 0.0
+    decay = np.clip(np.nan_to_num(spreads[-1] / spreads[len(spreads) - 2], nan=1), 0.5, 1)
+    best = Allocation(math.inf, np.zeros(len(counts) + interval.question.refine))
+    for _ in range(_MOST_MORE_LEVELS):
+        costs = np.array([[cost(level)] for level in range(len(counts))])
+        # Each error counts twice: once in the bound, and once in the difference that it stands beside.
+        in_bias = np.zeros(spreads.shape)
+        in_bias[-1], in_bias[len(counts) - 2] = 2 * tail, 2 * tail * ratio
+        roots = np.hypot(spreads, unseen / np.sqrt(np.maximum(counts, interval.particles[-1]))) * np.sqrt(
+            costs
+        )
+        sampling, doubt = (t * roots.sum(axis=0)) ** (2 / 3), (in_bias * roots).sum(axis=0) ** (2 / 3)
+        rest = (1 - bias) / (sampling + doubt)
+        errors = np.fmin(rest * sampling / t * np.sqrt(roots / roots.sum(axis=0)), rest * doubt / in_bias)
+        # These are the n for which σ²/n + unseen²/n² is the error squared.
+        variances = (spreads / errors) ** 2
+        needed = np.nan_to_num((variances + np.hypot(variances, 2 * unseen / errors)) / 2, posinf=math.inf)
+        more = np.maximum(needed.max(axis=1) - counts[:, 0], 0)
+        work = opened + more @ costs[:, 0] if (bias < 1).all() else math.inf
+        if best.work <= work and best.work < math.inf:
+            break
+        if work < best.work:
+            best = Allocation(float(work), more)
+        if not interval.question.refine:
+            break
+        opened, bias = opened + opening(len(counts)), bias * ratio
+        spreads, unseen = np.vstack([spreads, decay * spreads[-1]]), np.vstack([unseen, unseen[-1]])
+        counts = np.vstack([counts, [0.0]])
+    return best

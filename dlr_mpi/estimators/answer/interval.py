@@ -1,98 +1,96 @@
-"""From the levels' sums to a value, its sampling error, and a bound on the bias of the shortest step."""
+"""From an estimator's levels to values and intervals. docs/answers.md has the formulas."""
 
-import math
-from typing import NamedTuple
+import numpy as np
+import scipy.special
 
 from dlr_mpi.estimators.answer.question import Question
-from dlr_mpi.estimators.answer.tally import State
+from dlr_mpi.estimators.answer.state import Estimator, norm
 
-FEWEST_LEVELS = 3  # two differences are the least that show whether they shrink
-_STOPPING = 1.04  # widens an interval, since sampling stops just when its errors happen to look small
-_SLOWEST = 0.9  # differences that keep more than this at a halving don't count as shrinking
-_ROUNDING = 1e-12  # of the value
-_LARGE_SHIFT = 0.5  # of the spread; until halvings move the tails less, an event may be out of their reach
-_WIDENING, _SEARCHED = 1.4, 8  # a halving's factor on the variance; the levels that wait for a smaller one
+FEWEST_LEVELS = 3  # Two differences are the least that show whether they shrink.
+FEWEST_EXCEPTIONS = (
+    16  # Fewer particles off a value that all others share don't show how far off they can be.
+)
+_SLOWEST = 0.9  # Differences that keep more than this at a halving don't count as shrinking.
+_ROUNDING = 1e-12  # Differences under this share of the value are none.
+_WIDENING = 1.4  # A halving that multiplies the variance by more lets through what longer steps wiped out.
+_SEARCHED = 8  # After so many levels, a variance that still grows gets a warning in place of a further level.
 
 
-class Term(NamedTuple):
-    """A level's mean. Its variance is `variance` / `particles` + `fixed` / `particles`²."""
-
-    particles: int
-    mean: float
-    variance: float
-    fixed: float
-
-    @property
-    def stderr(self) -> float:
-        return (
-            math.sqrt(self.variance * self.particles + self.fixed) / self.particles
-            if self.particles
-            else math.inf
-        )
+def fewest_levels(question: Question) -> int:
+    return FEWEST_LEVELS if question.refine else 1
 
 
 class Interval:
-    """Of a state whose levels all have particles."""
+    """The estimator must have its first levels. Arrays have an entry for each number, after an axis for the levels."""
 
-    def __init__(self, question: Question, state: State) -> None:
-        self._question, levels = question, state.levels
-        self.z = _STOPPING * question.z
-        self.all_alike = levels[0].squares.total == 0
-        self.is_event = question.above is not None or (state.jump is None and levels[0].mean in (0, 1))
-        self.jump = 1.0 if self.is_event else state.jump or 0.0
-        # Where most particles share a value, a sample with no exception says little. So a few are counted in.
-        self.unseen = max(question.z**2, 2.0) * self.jump**2
-        self.terms = [
-            Term(
-                level.particles,
-                level.mean,
-                level.squares.upper / max(level.particles - 1, 1),
-                level.correction.upper + self.unseen * (1 + level.weight),
-            )
-            for level in levels
-        ]
-        self.value = math.fsum(term.mean for term in self.terms)
-        self.sampling = self.z * math.hypot(*(term.stderr for term in self.terms))
-        self.has_steps = question.refine and len(levels) >= FEWEST_LEVELS
-        measured = self._measured_ratio() if self.has_steps else 0.0
-        self.ratio = min(max(question.ratio, measured), _SLOWEST)
-        shifting = self.is_event and levels[-1].shift > _LARGE_SHIFT
-        # An implicit step that is far too long wipes out a wave on every level alike, so their means agree.
-        # The variance gives it away, since each halving lets more of the noise through.
-        self.damped = self.has_steps and state.jump == 0 and levels[-1].widening > _WIDENING
-        shifting |= self.damped and len(levels) < _SEARCHED
-        self.settled = not question.refine or (self.has_steps and measured < _SLOWEST and not shifting)
-        self.half = self.sampling + self.bias(1)
+    @np.errstate(all="ignore")
+    def __init__(self, question: Question, estimator: Estimator, varies: np.ndarray | None) -> None:
+        """`varies` is the survey's finding, as in `State`."""
+        self.question, self.estimator, levels = question, estimator, estimator.levels
+
+        def stacked(name: str) -> np.ndarray:
+            return np.array([getattr(level, name) for level in levels])
+
+        self.particles, self.means = stacked("particles")[:, None], stacked("mean")
+        self.exceptions, self.jump = stacked("exceptions").sum(axis=0), stacked("jump").max(axis=0)
+        surveyed = True if varies is None else np.repeat(varies[estimator.series], len(estimator.points))
+        self.constant = (self.exceptions == 0) & ~np.asarray(surveyed)
+        self.grounded = self.constant | (self.exceptions >= FEWEST_EXCEPTIONS) | (question.kind != "mean")
+
+        # A sample with no exception says little, so z² of them are counted in, as in Agresti and Coull's interval.
+        least = float(question.kind == "above" and not estimator.rare)
+        unseen = np.maximum(np.maximum(stacked("unseen"), self.jump), least)
+        self.unseen = max(question.z, np.sqrt(2)) * unseen * ~self.constant
+        self.spreads = stacked("squares") / np.sqrt(self.particles)
+        self.errors = np.hypot(stacked("squares"), self.unseen) / self.particles
+        self.stderr = norm(self.errors)
+        # The error rests on so many groups in effect, which are the degrees of freedom of Student's t.
+        self.groups = np.nan_to_num(
+            (self.stderr / norm(stacked("fourths") / self.particles, 4)) ** 4, nan=np.inf
+        )
+        self.t = scipy.special.stdtrit(np.clip(self.groups, 2, 1e6), (1 + question.confidence) / 2)
+        self.sampling = self.t * self.stderr
+
+        self.least, self.most = (0.0, 1.0) if question.kind == "above" else (-np.inf, np.inf)
+        self.value = np.clip(self.means.sum(axis=0), self.least, self.most)
+        self.ratio, self.bias, self.clear_bias = (np.zeros_like(self.value) for _ in range(3))
+        self.settled, self.damped = np.ones(len(self.value), bool), np.zeros(len(self.value), bool)
+        if question.refine:
+            self._bound_bias()
+        self.half, self.tolerance = self.sampling + self.bias, question.tolerance(self.value)
+        self.widest_tolerance = question.tolerance(
+            np.abs(self.value) + self.half
+        )  # It may turn out to be this.
+        self.met = self.settled & self.grounded & (self.half <= self.tolerance) & (self.tolerance > 0)
 
     @property
-    def tail(self) -> float:
+    def tail(self) -> np.ndarray:
         """All further differences together, over the last."""
         return self.ratio / (1 - self.ratio)
 
-    def bias(self, stderrs: float, means: float = 1.0) -> float:
-        """Of the shortest step, from the last two differences with so many of their standard errors added."""
-        if not self.has_steps:
-            return 0.0
-        before, last = (means * abs(term.mean) + stderrs * term.stderr for term in self.terms[-2:])
-        return self.tail * max(last, self.ratio * before, 0.0)
+    def _bound_bias(self) -> None:
+        question, levels = self.question, self.estimator.levels
+        (before, last), (error_before, error) = np.abs(self.means[-2:]), self.errors[-2:]
+        rounding, expected = _ROUNDING * np.abs(self.value), question.ratio(self.estimator.integrator)
+        # The ratio of the last two differences counts as it stands if both are clear, or else as the least it can be.
+        is_clear = np.minimum(before - 4 * error_before, last - 4 * error) > rounding
+        least = np.maximum(last - 2 * error - rounding, 0) / (before + 2 * error_before + rounding)
+        measured = np.nan_to_num(np.where(is_clear, last / before, least))
+        # An order above 1 is relied on only as far as the differences show it.
+        most = np.fmin((last + 2 * error) / np.maximum(before - 2 * error_before, 0), 0.5)
+        self.ratio = np.clip(np.maximum(measured, most), expected, _SLOWEST)
 
-    @property
-    def ends(self) -> tuple[float, float, float]:
-        """The low end, the value and the high end."""
-        least, most = (0.0, 1.0) if self.is_event else (-math.inf, math.inf)
-        value = min(max(self.value, least), most)
-        return max(value - self.half, least), value, min(value + self.half, most)
+        def series(errors: float) -> np.ndarray:
+            return self.tail * np.maximum(
+                last + errors * error, self.ratio * (before + errors * error_before)
+            )
 
-    @property
-    def met(self) -> bool:
-        return self.settled and self.half <= self._question.tolerance(self.ends[1])
-
-    def _measured_ratio(self) -> float:
-        """Of the last difference to the one before: as they stand if both are clear, or else the least it can be."""
-        before, last = self.terms[-2:]
-        rounding = _ROUNDING * abs(self.value)
-        if all(abs(term.mean) > 4 * term.stderr + rounding for term in (before, last)):
-            return abs(last.mean / before.mean)
-        least = abs(last.mean) - 2 * last.stderr - rounding
-        most = abs(before.mean) + 2 * before.stderr + rounding
-        return 0.0 if least <= 0 else least / most if most else math.inf
+        reach = self.estimator.reaches[len(levels) - 2]
+        hidden = reach.distance
+        if question.kind == "above":
+            # Within twice that distance on both sides lies four times the chance that the differences foretell.
+            near = np.maximum(levels[-1].near, 0)
+            hidden = near - 2 * np.sqrt(near * self.unseen[-1] / self.particles[-1]) - 3 * series(1)
+        self.bias, self.clear_bias = (np.maximum(np.maximum(series(errors), hidden), 0) for errors in (1, -1))
+        self.damped = reach.widening > _WIDENING
+        self.settled = (measured < _SLOWEST) & ~(self.damped & (len(levels) < _SEARCHED))

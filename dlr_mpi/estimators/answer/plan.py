@@ -2,176 +2,216 @@
 
 import math
 
-from dlr_mpi.estimators.answer.allocation import Allocation, Route, allocate
-from dlr_mpi.estimators.answer.interval import Interval
+import numpy as np
+
+from dlr_mpi.estimators.answer import obstacles, subsets
+from dlr_mpi.estimators.answer.allocation import allocate
+from dlr_mpi.estimators.answer.costs import Costs
+from dlr_mpi.estimators.answer.interval import Interval, fewest_levels
 from dlr_mpi.estimators.answer.question import Question
-from dlr_mpi.estimators.answer.replays import FEWEST_REPLAYS, replayed_share
-from dlr_mpi.estimators.answer.tally import Order, State
+from dlr_mpi.estimators.answer.state import Estimator, Order, State
 from dlr_mpi.estimators.answer.work import Work
 
-_PILOT_WORK = 1e7
-_PILOT = {True: (200, 4000), False: (32, 1000)}  # its fewest and most particles, on level 0 and on the others
-_FIRST_TOLERANCE, _LOOSEST, _TIGHTEST = 3e-2, 0.1, 1e-4  # of an adaptive rank
-_DEARER = 0.35  # the power of the tolerance with which a low-rank particle's work falls
-_TRIAL, _TRIAL_ENTRIES = 4096, 2_000_000  # of the first low-rank batch: less would not be traced and sampled
-_FEWEST_AT_LOW_RANK = 1024
-_WORTH_A_TRIAL = 6  # times a low-rank batch's fixed work, that full order would take
-_NARROWING = 4.0  # of the interval in a round, at most: what it has shown is not trusted further
-# A batch bounds the memory, and what a kill can lose.
-_MOST_PARTICLES, _MOST_NUMBERS = 2**20, 2**26
-_BATCH_WORK, _BATCH_REVIEWS = 1e10, 12
+_NARROWING = (
+    4.0  # A round narrows an interval so many times at most, as what it has shown is not trusted further.
+)
+# A round aims a little inside the tolerance, so that it is the last. From afar it first aims a little outside,
+# since the variance is then known better for the last round.
+_INSIDE, _OUTSIDE, _AFAR = 0.97, 1.15, 1.5
+_RARE = 0.01  # No likelier event goes to subset simulation.
+_RARE_GAIN = 1.5  # Subset simulation must be so many times cheaper than counting at best, which assumes less.
+_WORTH_A_RIVAL = 8.0  # Another integrator is tried if so many times its trial's work is still to be done.
 _MOST_BATCHES = 1024  # of a level in a round
 
 
-class Planner:
-    """Nothing here is collective."""
-
-    def __init__(self, question: Question, work: Work, state: State) -> None:
-        self._question, self._work, self._state = question, work, state
-        self.interval = Interval(question, state) if state.levels else None
-
-    def steps(self, level: int) -> float:
-        """That a particle of a level takes, in both its runs."""
-        question = self._question
-        return question.solver.grid.span / question.dt(self._state.halvings + level) * (1.5 if level else 1)
-
-    def full_order(self, level: int) -> float:
-        """The work for a particle."""
-        return self.steps(level) * self._work.full
-
-    def orders(self) -> list[Order]:
-        """For an estimate that has not met its tolerance. There are none if its arrays have no more samples."""
-        interval, levels = self.interval, self._state.levels
-        if interval is None or not interval.settled:
-            return [self._pilot(len(levels))]
-        if trial := self._trial(interval):
-            return [trial]
-        tolerance = self._question.tolerance(interval.ends[1])
-        narrowest = interval.half / (2 if interval.all_alike else _NARROWING)
-        half = 0.98 * tolerance if interval.half < 1.5 * tolerance else max(narrowest, 1.2 * tolerance)
-        last_half = min(half, self._widest(interval))
-        routes = self._routes(last_half)
-        more, in_all = (self._allocate(routes, each).particles for each in (half, last_half))
-        if len(more) > len(levels):
-            return [self._pilot(len(levels))]
-        return [
-            order
-            for level, (route, now, by_the_end) in enumerate(zip(routes, more, in_all or more, strict=False))
-            if now
-            for order in self._batches(level, route, now, by_the_end)
+def first_state(question: Question, work: Work, integrators: list[str], halvings: int) -> State:
+    """All is counted, but for quantiles that lie so far out that subset simulation of each series is cheaper."""
+    series, points = list(range(question.series)), np.arange(len(question.points))
+    state = State([], untried=integrators[1:])
+    is_rare = np.zeros(len(points), bool)
+    if question.kind == "quantile":
+        tails = np.minimum(question.points, 1 - question.points)
+        costs = Costs(question, work, Estimator(series, [0], integrators[0], halvings))
+        counted = costs.fewest_for(tails)
+        is_rare = (counted > len(series) * costs.rare_paths(tails, 1.0)) | (counted > costs.most_held(1))
+        is_rare &= not costs.no_subsets()
+        costs.check_quantiles(question.points[~is_rare])
+    if is_rare.all():
+        state.untried, state.rivals = [], 0
+    else:
+        state.estimators.append(Estimator(series, points[~is_rare].tolist(), integrators[0], halvings))
+    for side in (is_rare & (question.points < 0.5), is_rare & (question.points > 0.5)):
+        integrator = _for_rare(question, integrators)
+        state.estimators += [
+            Estimator([one], points[side].tolist(), integrator, halvings, rare=True)
+            for one in series * int(side.any())
         ]
+    return state
 
-    def remaining(self) -> float | None:
-        """The least work that the tolerance still needs, if that can be told yet."""
-        interval = self.interval
-        if interval is None or not interval.settled or self._trial(interval):
+
+def _for_rare(question: Question, integrators: list[str]) -> str:
+    """The first of the highest order, since a far tail feels the step's bias most."""
+    return min(integrators, key=question.ratio)
+
+
+class Planner:
+    """Nothing here is collective. `integrators` are those that may be used, the cheapest first."""
+
+    def __init__(self, question: Question, work: Work, integrators: list[str], state: State) -> None:
+        self.question, self._work, self._integrators, self.state = question, work, integrators, state
+        self.costs = [Costs(question, work, estimator) for estimator in state.estimators]
+        self.intervals = {
+            at: Interval(question, estimator, state.varies)
+            for at, estimator in enumerate(state.estimators)
+            if not estimator.failure
+            and len(estimator.reaches) + 1 >= len(estimator.levels) >= fewest_levels(question)
+        }
+        self.owners = np.full(question.size, -1)  # Each number is answered by this estimator.
+        self.failures = np.full(question.size, "", object)
+        for at, estimator in enumerate(state.estimators):
+            numbers = estimator.numbers(len(question.points))
+            if at in self.intervals and not 0 < at < state.rivals:
+                self.owners[numbers] = at
+            elif estimator.rare:
+                self.failures[numbers] = estimator.failure
+
+    def owned(self, at: int) -> np.ndarray:
+        return self.owners[self.state.estimators[at].numbers(len(self.question.points))] == at
+
+    def obstacles(self, at: int) -> list[obstacles.Obstacle]:
+        failures = self.failures[self.state.estimators[at].numbers(len(self.question.points))]
+        return obstacles.find(self.intervals[at], self.costs[at], self.owned(at), failures)
+
+    def pursued(self, at: int) -> np.ndarray:
+        """Which numbers of an estimator still count for its plan, met or not."""
+        pursued = self.owned(at)
+        for obstacle in self.obstacles(at):
+            pursued &= ~obstacle.numbers
+        return pursued
+
+    def orders(self) -> list[Order] | None:
+        """The next round, which is empty at the end. None says that the estimators have changed, so plan anew."""
+        state = self.state
+        for at, estimator in enumerate(state.estimators):
+            if not estimator.failure and at not in self.intervals:
+                return [self._opening(at, max(len(estimator.levels), fewest_levels(self.question)))]
+        if state.varies is None and state.rivals and (self.intervals[0].exceptions == 0).any():
+            return [Order("survey", 0, 0)]
+        if self._choose_integrator() or self._turn_to_subsets():
             return None
-        half = self._widest(interval)
-        return self._allocate(self._routes(half), half).work
+        return [order for at in self.intervals for order in self._round(at)]
 
-    def _widest(self, interval: Interval) -> float:
-        """That the tolerance may turn out to be."""
-        return self._question.tolerance(abs(interval.value) + interval.half)
-
-    def _allocate(self, routes: list[Route], half: float) -> Allocation:
-        assert self.interval
-        count = len(routes)
-        pilot = self._pilot(count).particles * self.full_order(count) + self.steps(count) * self._work.tile
-        return allocate(self.interval, routes, half, pilot)
-
-    def _routes(self, half: float) -> list[Route]:
-        """For each level, to a half-width. One that needs few particles is spared the overhead of low rank."""
-        routes = [self._route(level) for level in range(len(self._state.levels))]
-        for level in reversed(range(len(routes))):
-            if routes[level].tolerance:
-                other = [*routes[:level], Route(self.full_order(level)), *routes[level + 1 :]]
-                routes = min(routes, other, key=lambda each: self._allocate(each, half).work)
-        return routes
-
-    def work_of(self, order: Order) -> float:
-        """About."""
-        if order.tolerance is None:
-            return order.particles * self.full_order(order.level)
-        route = self._route(order.level)
-        return self._overhead(order.level) + order.particles * route.work * bool(route.tolerance)
-
-    def _pilot(self, level: int) -> Order:
-        fewest, most = _PILOT[level == 0]
-        count = min(max(int(_PILOT_WORK / self.full_order(level)), fewest), most)
-        return Order(level, min(count, self._question.available))
-
-    def _overhead(self, level: int) -> float:
-        """Of a low-rank batch."""
-        return self.steps(level) * self._work.review + FEWEST_REPLAYS * self.full_order(level)
-
-    def _trial(self, interval: Interval) -> Order | None:
-        """The first low-rank batch, if it is still to come and what is left to do is worth it."""
-        question, first, term = self._question, self._state.levels[0], interval.terms[0]
-        room = question.available - first.particles
-        if first.fidelity or first.no_gain or room < _FEWEST_AT_LOW_RANK:
-            return None
-        tolerance = question.tolerance(max(abs(interval.value), interval.z * term.stderr))
-        needed = (interval.z * term.stderr / tolerance) ** 2 * term.particles if tolerance else 0.0
-        pays = self._work.may_gain and needed * self.full_order(0) > _WORTH_A_TRIAL * self._overhead(0)
-        if not pays and question.rank is None:
-            return None
-        count = max(min(needed / 8, max(_TRIAL, _TRIAL_ENTRIES / question.sde.dim)), _FEWEST_AT_LOW_RANK)
-        return self._order(0, min(int(count), room, _MOST_PARTICLES), _FIRST_TOLERANCE)
-
-    def _order(self, level: int, count: int, tolerance: float | None) -> Order:
-        assert self.interval
-        term = self.interval.terms[level]
-        return Order(
-            level,
-            count,
-            tolerance,
-            term.variance + self.interval.unseen / (term.particles + count),
-            self.interval.unseen,
+    def remaining(self) -> float:
+        """The least work that the tolerance still needs."""
+        return sum(
+            self.costs[at].needs(interval)[self.pursued(at) & ~interval.met].max(initial=0)
+            for at, interval in self.intervals.items()
         )
 
-    def _route(self, level: int) -> Route:
-        """The one with the least product of variance and work. A level that has not tried low rank goes by another."""
-        levels, full = self._state.levels, self.full_order(level)
-        variance, best = self._order(level, 0, None).variance, Route(full)
-        source = next((at for at in range(level, -1, -1) if levels[at].fidelity or levels[at].no_gain), 0)
-        known = levels[source].fidelity
-        if known is None or levels[source].no_gain or not variance:
-            return best
-        factors = [1.0] + [3.0] * (self._question.rank is None) + [1 / 3] * (not known.at_max)
-        for factor in factors:
-            if not _TIGHTEST <= factor * known.tolerance <= _LOOSEST:
-                continue
-            work = known.work * self.steps(level) / self.steps(source) / factor**_DEARER
-            doubtful, missed = known.doubtful, known.missed
-            if self._question.above is None:
-                missed *= factor**2 * (2 if source == 0 < level else 1)
-            else:
-                doubtful = min(factor * doubtful, 1.0)
-            share = replayed_share(doubtful, missed, variance, work / full)
-            added = doubtful * missed * (1 / share - 1) if share else 0.0
-            route = Route(
-                work + doubtful * share * full, added, factor * known.tolerance, self._overhead(level)
-            )
-            if (variance + route.added) * route.work < 0.8 * (variance + best.added) * best.work:
-                best = route
-        return best
+    def _forecast(self, at: int, pursued: np.ndarray) -> float:
+        interval, costs = self.intervals[at], self.costs[at]
+        aims = np.where(pursued, interval.widest_tolerance, np.inf)
+        return allocate(interval, aims, costs.particle, costs.opening).work
 
-    def _batches(self, level: int, route: Route, more: float, in_all: float) -> list[Order]:
-        """Equal ones, which processes can take side by side. The level is sure to need `in_all` by the end."""
-        levels = self._state.levels
-        room = self._question.available - levels[level].particles
-        if route.tolerance and room >= _FEWEST_AT_LOW_RANK:
-            even = route.overhead / route.work  # so many particles only double the work of a batch
-            more = max(more, min(in_all, even), even / 3, _FEWEST_AT_LOW_RANK)
-            rank = max(each.fidelity.rank for each in levels if each.fidelity)
-            most = min(max(_BATCH_WORK / route.work, _BATCH_REVIEWS * even), _MOST_NUMBERS / rank)
-            most = max(most, 2 * _FEWEST_AT_LOW_RANK)
-        else:
-            route = Route(self.full_order(level))
-            most = _BATCH_WORK / route.work + 32
-        more = min(max(more, 0.02 * levels[level].particles, 8), room)
-        count = math.ceil(more / min(most, _MOST_PARTICLES))
-        if not count:
+    def _opening(self, at: int, levels: int) -> Order:
+        """The next step towards so many levels. The probes come first, since they find an unstable step cheaply."""
+        estimator = self.state.estimators[at]
+        if len(estimator.reaches) + 1 < levels:
+            return Order("probe", at, len(estimator.reaches) + 1)
+        level = len(estimator.levels)
+        return self._batches(at, level, self.costs[at].pilot(level), 0)[0]
+
+    def _choose_integrator(self) -> bool:
+        """Give another integrator its first levels if it might pay, or else keep the one with the least forecast."""
+        state = self.state
+        if state.rivals <= 1 and not state.untried:
+            return False
+        pursued = self.pursued(0) | self.costs[0].is_endless(self.intervals[0])
+        forecasts = {at: self._forecast(at, pursued) for at in range(state.rivals) if at in self.intervals}
+        best = min(forecasts, key=forecasts.__getitem__)
+        first, interval = state.estimators[0], self.intervals[best]
+        while state.untried:
+            rival = Estimator(first.series, first.points, state.untried.pop(0))
+            costs = Costs(self.question, self._work, rival)
+            trial = sum(map(costs.opening, range(fewest_levels(self.question))))
+            # With no bias at all, the rival would still need the particles of level 0.
+            particles = np.nan_to_num(
+                (self.question.z * interval.spreads[0] / interval.widest_tolerance)[pursued] ** 2
+            )
+            least = _WORTH_A_RIVAL * trial + particles.max(initial=0) * costs.particle(0)
+            if forecasts[best] > least or not interval.settled[pursued].all():
+                state.estimators.insert(state.rivals, rival)
+                state.rivals += 1
+                return True
+        state.estimators[: state.rivals], state.rivals = [state.estimators[best]], 1
+        return True
+
+    def _turn_to_subsets(self) -> bool:
+        """Give a series an estimator of its own for those of its events that are too rare to count."""
+        question, state = self.question, self.state
+        if question.kind != "above" or question.arrays:
+            return False
+        counting, interval, costs = state.estimators[0], self.intervals[0], self.costs[0]
+        high, count = interval.value + interval.half, len(question.points)
+        is_open = self.owned(0) & ~interval.met & ~interval.constant & (high < _RARE) & (self.failures == "")
+        needs = np.where(is_open, costs.needs(interval), 0.0)
+        # Counting serves all series at once, and subset simulation one.
+        by_series = np.sort(needs.reshape(-1, count).max(axis=1))
+        served = len(by_series) - np.searchsorted(by_series, needs)
+        pays = is_open & (
+            needs > _RARE_GAIN * served * costs.rare_work(high, question.tolerance(high) / high)
+        )
+        integrator = _for_rare(question, [counting.integrator, *self._integrators])
+        for series in np.flatnonzero(pays.reshape(-1, count).any(axis=1)).tolist():
+            points = np.flatnonzero(is_open.reshape(-1, count)[series]).tolist()
+            state.estimators.append(
+                Estimator(
+                    [series], points, integrator, counting.halvings, rare=True, failure=costs.no_subsets()
+                )
+            )
+        return bool(pays.any())
+
+    def _round(self, at: int) -> list[Order]:
+        interval, costs, pursued = self.intervals[at], self.costs[at], self.pursued(at)
+        estimator, levels = interval.estimator, len(interval.means)
+        if interval.met[pursued].all():
             return []
-        order = self._order(level, min(math.ceil(more / count), room // count), route.tolerance)
-        return [order] * min(count, _MOST_BATCHES)
+        half, tolerance = interval.half, interval.tolerance
+        aims = np.where(
+            half < _AFAR * tolerance, _INSIDE * tolerance, np.maximum(half / _NARROWING, _OUTSIDE * tolerance)
+        )
+        estimator.aims = aims = np.where(pursued & (aims > 0), aims, np.inf)
+        more = costs.allocate(interval, aims)
+        if len(more) > levels or not interval.settled[pursued].all():
+            return [self._opening(at, levels + 1)] if costs.may_open(levels) else []
+        if not interval.grounded[pursued].all():
+            more[0] = max(more[0], (_NARROWING - 1) * estimator.levels[0].particles)
+        if not more.any():  # Student's t is larger than the plan allows for, so the noisiest level grows.
+            noisiest = interval.errors[:, np.argmax(half / aims)].argmax()
+            more[noisiest] = estimator.levels[noisiest].particles / 2
+        in_all = costs.allocate(
+            interval, np.minimum(aims, np.where(pursued, interval.widest_tolerance, np.inf))
+        )
+        return [
+            order
+            for level in np.flatnonzero(more).tolist()
+            for order in self._batches(at, level, more[level], in_all[level])
+        ]
+
+    def _batches(self, at: int, level: int, more: float, in_all: float) -> list[Order]:
+        """Equal ones, which processes can take side by side. The level is sure to need `in_all` more by the end."""
+        estimator, costs = self.state.estimators[at], self.costs[at]
+        done = estimator.levels[level].particles if level < len(estimator.levels) else 0
+        room, fewest = self.question.available - done, costs.fewest()
+        # Fewer than a 20th more would hardly change the interval.
+        more = min(max(more, done / 20, fewest), room)
+        # A low-rank batch pays for its steering anyway, so it takes at least the particles that cost as much.
+        wider = min(max(more, min(in_all, costs.even(level))), room)
+        if tolerance := costs.tolerance(level, wider):
+            more = wider
+        if more < fewest:
+            return []
+        count = math.ceil(more / costs.most(level, tolerance))
+        unit = subsets.GROUP if estimator.rare else 1
+        particles = unit * min(math.ceil(more / count / unit), room // count)
+        return [Order("batch", at, level, particles, tolerance)] * min(count, _MOST_BATCHES)

@@ -1,43 +1,49 @@
-"""What is asked, checked once for Python and for job files, and the runs that it stands for."""
+"""What is asked, checked once for Python and for job files."""
 
 import dataclasses
 import functools
 import math
 import statistics
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dlr_mpi.common import checks
-from dlr_mpi.equation.grid import Step
 from dlr_mpi.equation.initial import Samples
+from dlr_mpi.equation.integrators import INTEGRATORS
 from dlr_mpi.equation.sde import SDE, Equation, with_observables
 from dlr_mpi.equation.settings import MAX_PARTICLES, Adaptive, SolverSettings
-from dlr_mpi.equation.terms import Running
+from dlr_mpi.equation.terms import Additive, Running
 from dlr_mpi.errors import InputError
-from dlr_mpi.estimators.coupling import Summed
-from dlr_mpi.run.problem import Problem
+from dlr_mpi.estimators.times import Times
 
-_MOST_RANK = 64  # of a rank that is left to us
-_SAMPLE_SHARE = 0.2  # of the tolerance, at a fixed rank too: the replays take out what sampling adds
-_FEWEST_SAMPLES = 32  # in an array of initial samples or of parameters
+_FEWEST_SAMPLES = 32  # An array of initial samples or parameters with fewer columns gives no interval.
+_MOST_NUMBERS = 2**17  # A batch of 256 pairs of runs holds the values of so many in 512 MB.
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """The arguments of `estimate`. Its `sde` has the one observable, under `name`."""
+    """The arguments of `estimate`. Its `sde` has the one observable, under `name`.
+
+    A *series* is one entry of the observable at one time. A *number* is a series' mean, its chance of being above one
+    threshold, or one of its quantiles. Arrays over the numbers are flat, with the thresholds running fastest.
+    """
 
     sde: SDE
     name: str
-    solver: SolverSettings  # for the time span, the longest step and the seed
+    times: Times
     rank: int | Adaptive | None
     atol: float
     rtol: float
-    above: float | None
+    above: float | list[float] | None
+    quantile: float | list[float] | None
     confidence: float
     refine: bool
     minutes: float | None
+    integrator: str | None
+    entries: int = 1  # `with_entries` sets it, once the observable has been tried.
 
     @classmethod
     def of(
@@ -55,24 +61,35 @@ class Question:
         rank: Any = None,
         seed: Any = 0,
         minutes: Any = None,
+        at: Any = None,
+        quantile: Any = None,
+        integrator: Any = None,
     ) -> "Question":
         if not isinstance(sde, SDE):
             raise checks.refuse("sde", sde, "pass a dlr_mpi.SDE, such as dlr_mpi.models.sadr()")
-        name, function = _observable(sde, observable)
+        name, function = named_observable(sde, observable)
         solver = SolverSettings(
-            rank=1 if rank is None else rank, particles=MAX_PARTICLES, t_end=t_end, dt=dt, seed=seed
-        ).for_dim(sde.dim)
+            rank=1 if rank is None else rank,
+            particles=MAX_PARTICLES,
+            t_end=t_end,
+            dt=dt,
+            seed=seed,
+            integrator="euler" if integrator is None else integrator,
+        ).for_dim(Equation.of(sde).dim)
+        refine = checks.flag("estimate.refine", refine)
         question = cls(
             with_observables(sde, {name: function}),
             name,
-            solver,
+            Times.of(solver, at, "estimate.at"),
             None if rank is None else solver.rank,
             checks.number("estimate.atol", atol, least=0),
             checks.number("estimate.rtol", rtol, least=0),
-            None if above is None else checks.number("estimate.above", above),
+            _one_or_list("estimate.above", above),
+            _one_or_list("estimate.quantile", quantile),
             checks.number("estimate.confidence", confidence),
-            checks.flag("estimate.refine", refine),
+            refine,
             None if minutes is None else checks.number("estimate.minutes", minutes, above=0),
+            None if integrator is None and refine else solver.integrator,
         )
         question._check()
         return question
@@ -84,13 +101,15 @@ class Question:
                 "zero; give one of them, such as rtol = 0.01"
             )
         if self.rtol >= 1:
-            raise checks.refuse(
-                "estimate.rtol", self.rtol, "use a fraction of the value, such as 0.1 for 10%"
-            )
+            way_out = "use a fraction of the value, such as 0.1 for 10%"
+            raise checks.refuse("estimate.rtol", self.rtol, way_out)
         if not 0.5 <= self.confidence < 1:
-            raise checks.refuse(
-                "estimate.confidence", self.confidence, "use 0.5 or more but under 1, as in 0.95"
-            )
+            way_out = "use 0.5 or more but under 1, as in 0.95"
+            raise checks.refuse("estimate.confidence", self.confidence, way_out)
+        if self.above is not None and self.quantile is not None:
+            raise InputError("estimate.above and estimate.quantile are both given; ask for one at a time")
+        if self.kind == "quantile" and not ((self.points > 0) & (self.points < 1)).all():
+            raise checks.refuse("estimate.quantile", self.quantile, "use levels between 0 and 1, as in 0.999")
         for samples in self.arrays:
             if self.available < _FEWEST_SAMPLES and samples.available == self.available:
                 raise InputError(
@@ -98,102 +117,112 @@ class Question:
                     f"{_FEWEST_SAMPLES} or more, or a function that draws them"
                 )
 
+    def with_entries(self, entries: int) -> "Question":
+        question = dataclasses.replace(self, entries=entries)
+        if not 0 < question.size <= _MOST_NUMBERS:
+            raise InputError(
+                f"the times, entries and thresholds of this question make {question.size:,} numbers, and an estimate "
+                f"takes 1 to {_MOST_NUMBERS:,}; ask for them in parts"
+            )
+        return question
+
+    @property
+    def kind(self) -> str:
+        return "above" if self.above is not None else "mean" if self.quantile is None else "quantile"
+
+    @property
+    def _asked(self) -> np.ndarray:
+        return np.array({"above": self.above, "quantile": self.quantile, "mean": 0.0}[self.kind])
+
+    @functools.cached_property
+    def points(self) -> np.ndarray:
+        """The thresholds, or the levels of the quantiles. A mean has one, which means nothing."""
+        return np.atleast_1d(self._asked)
+
+    @property
+    def series(self) -> int:
+        return len(self.times.asked) * self.entries
+
+    @property
+    def size(self) -> int:
+        return self.series * len(self.points)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The axes (time, entry, threshold) that were asked for."""
+        times = (len(self.times.at),) if isinstance(self.times.at, list) else ()
+        return times + (self.entries,) * (self.entries > 1) + self._asked.shape
+
     @functools.cached_property
     def z(self) -> float:
-        """The standard errors in half an interval."""
+        """The standard errors in half an interval, for a large sample."""
         return -statistics.NormalDist().inv_cdf((1 - self.confidence) / 2)
+
+    @property
+    def equation(self) -> Equation:
+        return Equation.of(self.sde)
 
     @property
     def arrays(self) -> list[Samples]:
         """The initial samples and the parameters, where there are only so many."""
-        equation = Equation.of(self.sde)
-        return [s for s in (equation.initial, equation.parameters) if s and s.available is not None]
+        return [s for s in (self.equation.initial, self.equation.parameters) if s and s.available is not None]
 
     @property
     def available(self) -> int:
         """The most particles that a level can have."""
         return min([MAX_PARTICLES, *(samples.available or 0 for samples in self.arrays)])
 
-    @property
-    def ratio(self) -> float:
-        """What halving the step is expected to leave of its bias. A path's extreme is missed by √dt."""
-        observable = self.sde.observables[self.name]
-        return 0.5**0.5 if isinstance(observable, Running) and observable.kind != "integral" else 0.5
+    def ratio(self, integrator: str) -> float:
+        """The share of the step's bias that a halving leaves, by the integrator's weak order.
 
-    def tolerance(self, value: float) -> float:
-        return self.atol + self.rtol * abs(value)
+        A path's extreme is missed by √Δt. Orders above 2 count as 2, since noise and implicit terms allow no more.
+        """
+        if getattr(self.sde.observables[self.name], "kind", None) in ("max", "min"):
+            return math.sqrt(0.5)
+        is_additive = all(isinstance(noise, Additive) for noise in self.equation.noise.values())
+        return 0.5 ** (INTEGRATORS[integrator].weak_order if is_additive else 1)
 
-    def dt(self, halvings: int) -> float:
-        assert self.solver.dt is not None
-        return min(self.solver.dt, self.solver.grid.span) / 2**halvings
-
-    def settings(self, halvings: int, particles: int, tolerance: float | None = None) -> SolverSettings:
-        """For a run at low rank, or with no `tolerance` at full order."""
-        rank: int | Adaptive = 1
-        sample = None
-        if tolerance and isinstance(self.rank, int):
-            rank, sample = min(self.rank, particles), _SAMPLE_SHARE * tolerance
-        elif tolerance:
-            rank = self.rank or Adaptive(tolerance, _MOST_RANK)
-        return dataclasses.replace(
-            self.solver, dt=Step(self.dt(halvings)), rank=rank, sample=sample, particles=particles, shadows=0
-        ).for_dim(self.sde.dim)
-
-    def runs(
-        self, halvings: int, paired: bool, particles: range, stream: int, tolerance: float | None
-    ) -> list[Problem]:
-        """A run, and if `paired` the same in steps twice as long. `particles` says which columns of arrays it has."""
-        # Levels are to be independent, so each begins at another place in the arrays.
-        problems, first = [], particles.start - paired * (self.available >> halvings)
-        for each in range(halvings, halvings - 1 - paired, -1):
-            problem = Problem.of(self.sde, self.settings(each, len(particles), tolerance), stream)
-            initial, parameters = (
-                _shuffled(samples, self.available, first)
-                for samples in (problem.sources.initial, problem.sources.parameters)
-            )
-            sources = dataclasses.replace(problem.sources, initial=initial, parameters=parameters)
-            problems.append(dataclasses.replace(problem, sources=sources))
-        fine, *coarse = problems
-        return [fine, *(p.on_paths(Summed(fine, 2)) for p in coarse)]
+    def tolerance(self, value: np.ndarray) -> np.ndarray:
+        return self.atol + self.rtol * np.abs(value)
 
     def as_dict(self) -> dict[str, dict[str, Any]]:
         """The tables that a file records, and that a resume must agree with."""
-        solver = self.solver.as_dict()
-        keys = ("atol", "rtol", "above", "confidence", "refine")
+        solver = self.times.solver.as_dict()
+        keys = ("atol", "rtol", "above", "confidence", "refine", "quantile", "integrator")
         return {
             "solver": {key: solver[key] for key in ("t_end", "dt", "seed")}
             | {"rank": self.rank and solver["rank"]},
             "estimate": {
                 "observable": self.name,
                 "kind": getattr(self.sde.observables[self.name], "kind", None),
+                "at": self.times.at,
                 **{key: getattr(self, key) for key in keys},
             },
         }
 
 
-def _observable(sde: SDE, given: Any) -> tuple[str, Any]:
+def named_observable(sde: SDE, given: Any, key: str = "estimate.observable") -> tuple[str, Any]:
+    """A name for the observable that a user gave by name or as a function, and that function."""
     if isinstance(given, str):
         if given not in sde.observables:
             known = ", ".join(map(repr, sde.observables)) or "none, so give it one, or pass a function"
             way_out = (
                 f"the model has no such observable. {checks.suggestion(given, sde.observables)}It has {known}"
             )
-            raise checks.refuse("estimate.observable", given, way_out)
+            raise checks.refuse(key, given, way_out)
         return given, sde.observables[given]
     if not (callable(given) or isinstance(given, Running)):
-        raise checks.refuse("estimate.observable", given, "use a name, a function f(t, x) or a Running")
+        raise checks.refuse(key, given, "use a name, a function f(t, x) or a Running")
     name = str(getattr(given.f if isinstance(given, Running) else given, "__name__", ""))
     name = name if name.isidentifier() else "the observable"
     return f"the {given.kind} of {name}" if isinstance(given, Running) else name, given
 
 
-def _shuffled(samples: Any, count: int, first: int) -> Any:
-    """An array's columns from place `first` on, in an order that is spread evenly, since the array may be sorted."""
-    if samples is None or samples.available is None:
-        return samples
-    stride = next(n for n in range(int(0.618 * count), count) if math.gcd(n, count) == 1)
-
-    def draw(seed: int, stream: int, particles: Any) -> np.ndarray:
-        return samples.draw(seed, stream, tuple((seed + first + at) * stride % count for at in particles))
-
-    return dataclasses.replace(samples, draw=draw)
+def _one_or_list(key: str, value: Any) -> float | list[float] | None:
+    if value is None:
+        return None
+    if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
+        return checks.number(key, value)
+    if not len(listed := checks.numbers(key, value)):
+        raise checks.refuse(key, value, "list one number or more")
+    return listed.tolist()

@@ -1,174 +1,283 @@
-"""An estimate's work in order: plan a round, run its batches side by side, add them up, and look again."""
+"""An estimate's work in order: plan a round, run its batches side by side, add them up, and plan again."""
 
 import collections
 import contextlib
 import dataclasses
 import functools
-import itertools
+import logging
 import math
-import time
-from typing import NamedTuple
+import operator
+from time import monotonic
+from typing import Any, NamedTuple
 
-from dlr_mpi.errors import InputError, RunError, Stopped
-from dlr_mpi.estimators.answer import verdict
-from dlr_mpi.estimators.answer.answer_file import AnswerWriter
-from dlr_mpi.estimators.answer.batch import Batch, Interrupted, Outcome
+import numpy as np
+
+from dlr_mpi.common.durations import duration
+from dlr_mpi.errors import InputError, RunError
+from dlr_mpi.estimators.answer import counting, probe, subsets, verdict
+from dlr_mpi.estimators.answer.costs import SECOND, Costs
+from dlr_mpi.estimators.answer.paths import Interrupted, Paths
 from dlr_mpi.estimators.answer.plan import Planner
 from dlr_mpi.estimators.answer.question import Question
-from dlr_mpi.estimators.answer.tally import Order, State, Tally
-from dlr_mpi.estimators.answer.watch import Watch
+from dlr_mpi.estimators.answer.state import Estimator, Order, Reach, Route, State, Tally
 from dlr_mpi.estimators.answer.work import Work
-from dlr_mpi.estimators.subteams import apart, signalled, subteam
+from dlr_mpi.estimators.subteams import run_wave
+from dlr_mpi.estimators.whole_file import WholeFile
+from dlr_mpi.methods.divergence import Diverged
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.results.answer import Answer
-from dlr_mpi.run import signals
+from dlr_mpi.run.driver import SIGNALLED, STOP, Driver
+
+log = logging.getLogger("dlr_mpi")
 
 MOST_HALVINGS = 10  # of a dt that is unstable
-_STREAMS = 2**61  # far from those of runs and of studies
-_SAVE_SECONDS = 2.0
+_STREAMS = 2**61  # They lie far from those of runs and of studies.
+_GRACE_SECONDS = (
+    5.0  # After a signal, a job's first batch gets so long to finish, so that a chain of jobs ends.
+)
+_TELLING_WORK = 0.1 * SECOND  # Less says little about the pace.
+_LONG_SECONDS = 3600.0  # A longer wait is told early.
+_RARE_CHANGE = (
+    2.0  # If a halving changes a rare chance by more than this factor, the longer step is no guide.
+)
 
 
 class Wave(NamedTuple):
-    """Equal batches that run side by side, each on its own processes."""
+    """Equal orders that run side by side, each on its own processes."""
 
     order: Order
     batches: int
-    halvings: int
-    before: Tally  # the level so far
-    seconds: float  # after which to give up
-    stoppable: bool  # a job with a file first finishes a batch, so that a chain of them ends
+    estimator: Estimator
+    seconds: float  # After so long they are given up.
+
+
+class Outcome(NamedTuple):
+    found: Any  # It is what the order's task gives, or the `Diverged` that it raised.
+    pace: float | None
 
 
 class Runner:
-    """Only the root plans, and has the `writer` and the true `state`."""
+    """Only the root plans, and has the `file` and the true `state`."""
 
     def __init__(
         self,
         question: Question,
         work: Work,
+        integrators: list[str],
         state: State,
-        team: Team,
-        writer: AnswerWriter | None,
-        watch: Watch,
+        driver: Driver,
+        file: WholeFile | None,
     ) -> None:
-        self._question, self._work, self._state, self._team = question, work, state, team
-        self._writer, self._watch = writer, watch
-        self._shortfall, self._next_save = "", 0.0
+        self._question, self._work, self._integrators, self.state = question, work, integrators, state
+        self._driver, self._team, self._file = driver, driver.team, file
+        self._shortfall, self._must_advance = "", driver.path is not None
+        self._mark, self._give_up_at = monotonic(), math.inf
+        self._deadline, self._batches = math.inf, 1  # They are those of the present wave.
+        self._done = self._total = 0.0  # work
+        self._pace = _TELLING_WORK, 1 / SECOND / driver.team.size  # The largest wave took so long for a unit.
+        self._told = _LONG_SECONDS / 10
 
-    def run(self, finished: bool = False) -> Answer:
-        """Collective. A file that is `finished` stays as it is, unless there is more to do."""
-        team, watch = self._team, self._watch
-        try:
-            while wave := team.on_root(self._next_wave):
-                finished = False
-                if wave.stoppable and signalled(team):
-                    raise Stopped("stopped by a signal")
-                if wave.stoppable and team.broadcast(watch.seconds_to_stop() <= 0):
-                    raise Stopped("stopped at its time limit")
-                team.on_root(functools.partial(self._take_in, wave, self._run_wave(wave)))
-        except Stopped as stop:
-            signals.clear()
-            kept = (
-                f"; {self._writer.path} keeps its finished batches, and --resume goes on"
-                if self._writer
-                else ""
-            )
-            message = team.broadcast(f"{stop}{kept}")
-            team.on_root(lambda: self._save("stopped", message))
-            raise Stopped(message) from None
-        except (InputError, RunError) as error:
-            with contextlib.suppress(InputError, RunError):
-                team.on_root(functools.partial(self._save, "failed", str(error)))
-            raise
-        return team.on_root(self._answer if finished else functools.partial(self._save, "finished"))
+    def run(self) -> bool:
+        """Work until the end, and return whether there was anything to do. Collective."""
+        team, has_worked = self._team, False
+        while wave := team.on_root(self._next_wave):
+            if not self._must_advance:
+                self._meet()
+            self._deadline, self._batches = monotonic() + wave.seconds, wave.batches
+            outcomes = run_wave(team, wave.batches, functools.partial(self._run, wave))
+            team.on_root(functools.partial(self._take_in, wave, outcomes))
+            has_worked, self._must_advance = True, self._must_advance and wave.order.task != "batch"
+            if self._must_advance and team.broadcast(not all(outcomes)):
+                self._must_advance = False
+        return has_worked
 
+    def _meet(self) -> None:
+        votes = self._team.fold(self._driver.votes(), operator.or_)
+        self._driver.checkpoint_if_asked(votes, lambda: self._team.on_root(lambda: self._save(votes & STOP)))
+        self._driver.stop_if_asked(votes)
+
+    def answer(self) -> Answer:
+        return verdict.answer(self._planner(), self._shortfall)
+
+    def _planner(self) -> Planner:
+        return Planner(self._question, self._work, self._integrators, self.state)
+
+    def _save(self, is_stopping: int) -> None:
+        """Until the estimate is known not to be refused, only a stop writes the file."""
+        if self._file and (self.state.accepted or is_stopping):
+            self._driver.file = self._file
+            self._file.set_status("running")
+
+    @np.errstate(all="ignore")
     def _next_wave(self) -> Wave | None:
-        question, state, watch = self._question, self._state, self._watch
-        planner = Planner(question, self._work, state)
-        interval = planner.interval
-        if not state.orders:
-            if interval and interval.met:
+        question, state = self._question, self.state
+        while not state.orders:
+            planner = self._planner()
+            orders = planner.orders()
+            if orders is None:
+                continue
+            if len(planner.intervals) and not any(order.task == "survey" for order in orders):
+                self._review(planner, orders)
+            if not orders:
+                self._shortfall = _out_of_room(question)
                 return None
-            if interval:
-                verdict.check_convergence(question, state, interval)
-                self._shortfall = verdict.hopeless(question, state, interval)
-            state.orders = [] if self._shortfall else planner.orders()
-            if not state.orders:
-                self._shortfall = self._shortfall or verdict.out_of_samples(question)
+            state.orders = orders
+        seconds, order, waiting = math.inf, state.orders[0], collections.Counter(state.orders)
+        if question.minutes and (planner := self._planner()).intervals:
+            if (seconds := 60 * question.minutes - state.seconds) <= 0:
+                more = duration(min(planner.remaining() * self._pace[1], 1e300))
+                self._shortfall = (
+                    f"The time ran out, at minutes = {question.minutes:g}. It needs about {more} more."
+                )
                 return None
-        stoppable = watch.has_advanced or not self._writer
-        seconds = watch.seconds_to_stop() if stoppable else math.inf
-        if question.minutes and interval and (interval.has_steps or not question.refine):
-            if state.seconds >= 60 * question.minutes:
-                self._shortfall = "" if interval.met else verdict.out_of_time(question, watch.needs(planner))
-                return None
-            seconds = min(seconds, 60 * question.minutes - state.seconds)
-        waiting = collections.Counter(state.orders)
-        watch.foresee(planner, sum(count * planner.work_of(order) for order, count in waiting.items()))
-        if time.monotonic() >= self._next_save:
-            self._save("running")
-        order = state.orders[0]
-        if question.minutes and len(waiting) > 1:  # it may end at any time, so the levels advance together
-            order = max(waiting, key=lambda o: waiting[o] * o.particles / state.levels[o.level].particles)
-        count = min(waiting[order], self._team.size)
-        before = state.levels[order.level] if order.level < len(state.levels) else Tally()
-        return Wave(order, count, state.halvings, before, seconds, stoppable)
+            order = max(
+                waiting, key=lambda each: self._lag(each) * waiting[each]
+            )  # The levels advance together.
+        return Wave(order, min(waiting[order], self._team.size), state.estimators[order.estimator], seconds)
 
-    def _run_wave(self, wave: Wave) -> list[Outcome | None]:
-        """On the root, each batch's outcome, or None if it was given up. Collective."""
-        team, order = self._team, wave.order
-        place = team.index * wave.batches // team.size
-        first = wave.before.particles + place * order.particles
-        stream = _STREAMS + (wave.halvings << 52) + (order.level << 44) + wave.before.batches + place
-        outcome = None
-        self._watch.begin_wave(wave.seconds, wave.batches, wave.stoppable)
-        with subteam(team, place, alone=wave.batches == team.size) as group:
-            with apart(team), contextlib.suppress(Interrupted):
-                batch = Batch(self._question, self._work, order, group, self._watch.tick)
-                outcome = batch.run(wave.halvings, range(first, first + order.particles), stream)
-            return team.fold_to_root([outcome] * group.is_root, list.__add__)
+    def _lag(self, order: Order) -> float:
+        levels = self.state.estimators[order.estimator].levels
+        return order.particles / levels[order.level].particles if order.level < len(levels) else math.inf
+
+    def _review(self, planner: Planner, orders: list[Order]) -> None:
+        """Refuse what can't be done, before the file is touched if possible, and tell a long wait early."""
+        question, state = self._question, self.state
+        if state.untried or state.rivals > 1:
+            return
+        for obstacle in (each for at in planner.intervals for each in planner.obstacles(at)):
+            if obstacle.numbers.sum() == question.size:
+                reason = obstacle.reason[0].lower() + obstacle.reason[1:-1]
+                if obstacle.kind == "diverging":
+                    raise RunError(reason)
+                if obstacle.kind == "endless" and not state.accepted:
+                    raise InputError(reason)
+        if orders and not self._driver.file:
+            state.accepted = True
+            self._save(False)
+        ordered = sum(planner.costs[o.estimator].batch(o.level, o.particles, o.tolerance) for o in orders)
+        remaining = min(planner.remaining(), 1e300)
+        self._total = self._done + max(remaining, ordered)
+        if (seconds := remaining * self._pace[1]) > 10 * self._told:
+            self._told, minutes = seconds, question.minutes
+            way_out = f"It stops at minutes = {minutes:g}" if minutes else "`minutes` would set a limit"
+            log.warning(
+                "The tolerance needs about %s more on these processes, and twice the tolerance a quarter of that. %s.",
+                *(duration(seconds), way_out),
+            )
+
+    def _tick(self, work: float) -> bool:
+        """Note a step of a batch, and say whether to give that up."""
+        self._done += work * self._batches
+        progress = (int(min(self._done, 0.99 * self._total)), int(self._total)) if self._total else ()
+        votes, now = self._driver.votes(*progress), monotonic()
+        if self._must_advance:
+            self._give_up_at = min(self._give_up_at, now + _GRACE_SECONDS if votes & SIGNALLED else math.inf)
+            return now >= min(self._give_up_at, self._deadline)
+        return bool(votes & STOP) or now >= self._deadline
+
+    @np.errstate(all="ignore")
+    def _run(self, wave: Wave, place: int, team: Team) -> Outcome | None:
+        """One order of a wave, or None if it was given up. Collective."""
+        order, estimator, began = wave.order, wave.estimator, monotonic()
+        work = Costs(self._question, self._work, estimator).work
+        paths = Paths(self._question, estimator, work, team, self._tick)
+        before = estimator.levels[order.level] if order.level < len(estimator.levels) else None
+        # Each estimator, level and batch has a stream of its own. Rival integrators share theirs.
+        stream = _STREAMS + (estimator.halvings << 52) + (order.level << 44)
+        stream += (1 + int(estimator.numbers(len(self._question.points))[0]) << 24) * estimator.rare
+        reach = np.zeros((len(estimator.series), len(estimator.points)))
+        if order.task == "batch":
+            stream += place + (before.batches if before else 0)
+            reach += (
+                2 * estimator.reaches[order.level - 1].distance.reshape(reach.shape) if order.level else 0
+            )
+        with contextlib.suppress(Interrupted):
+            try:
+                found: Any
+                if order.task == "probe":
+                    found = probe.probe(paths, order.level, stream + 2**43)
+                elif order.task == "survey":
+                    found = probe.survey(paths, stream + 2**43)
+                elif estimator.rare:
+                    found = subsets.batch(paths, order, stream, reach)
+                else:
+                    first = place * order.particles + (before.particles if before else 0)
+                    found = counting.batch(paths, order, first, stream, reach)
+            except Diverged as error:
+                found = error
+            if isinstance(found, Tally):
+                seconds = (monotonic() - began) / wave.batches
+                found = dataclasses.replace(found, work=paths.low_work + paths.full_work, seconds=seconds)
+            return Outcome(
+                found, paths.full_seconds / paths.full_work / wave.batches if paths.full_work else None
+            )
+        return None
 
     def _take_in(self, wave: Wave, outcomes: list[Outcome | None]) -> None:
         """In order, and only as far as one process would have come by itself."""
-        state, level = self._state, wave.order.level
-        finished = list(filter(None, itertools.takewhile(bool, outcomes)))
-        state.seconds += self._watch.end_wave([outcome.tally for outcome in finished])
-        for outcome in finished:
-            is_pilot = level == len(state.levels)
-            if outcome.unstable and (not outcome.tally.particles or is_pilot):
-                self._begin_again(outcome, level)
+        state, order, estimator = self.state, wave.order, self.state.estimators[wave.order.estimator]
+        seconds, self._mark = monotonic() - self._mark, monotonic()
+        state.seconds += seconds
+        work = sum(each.found.work for each in outcomes if each and isinstance(each.found, Tally))
+        if work > self._pace[0] and all(outcomes):
+            self._pace = work, seconds / work
+        for outcome in outcomes:
+            if outcome is None or order not in state.orders:
                 return
-            state.levels += [Tally()] * is_pilot
-            state.levels[level] += dataclasses.replace(
-                outcome.tally, seconds=outcome.tally.seconds / wave.batches
-            )
-            state.orders.remove(wave.order)
-            if outcome.jump is not None:
-                state.jump = max(state.jump or 0.0, outcome.jump)
-            if outcome.pace:
-                state.pace = min(state.pace or math.inf, outcome.pace / wave.batches)
-            if outcome.tally.no_gain:
-                state.orders = [order for order in state.orders if order != wave.order]
-                return
+            state.orders.remove(order)
+            state.pace = min(filter(None, (state.pace, outcome.pace)), default=None)
+            if not self._has_taken(estimator, order, outcome.found):
+                state.orders = [each for each in state.orders if each.estimator != order.estimator]
 
-    def _begin_again(self, outcome: Outcome, level: int) -> None:
+    def _has_taken(self, estimator: Estimator, order: Order, found: Any) -> bool:
+        """Add what an order found. It returns False if that overturns the estimator's other orders."""
+        if isinstance(found, Diverged):
+            self._begin_again(estimator, order, str(found))
+        elif isinstance(found, str):
+            estimator.failure = found
+        elif isinstance(found, Route):
+            estimator.route = found
+        elif isinstance(found, Reach):
+            estimator.reaches.append(found)
+        elif order.task == "survey":
+            self.state.varies = found
+        elif order.level < len(estimator.levels):
+            estimator.levels[order.level] += found
+        else:
+            estimator.levels.append(found)
+            if estimator.rare and order.level == 1 and self._question.kind == "above":
+                coarse, fine = estimator.levels[0].mean, estimator.levels[0].mean + found.mean
+                doubt = 2 * found.squares / found.particles
+                is_off = (fine - doubt > _RARE_CHANGE * coarse) | (fine + doubt < coarse / _RARE_CHANGE)
+                if is_off.any() and estimator.halvings < MOST_HALVINGS:
+                    self._begin_again(estimator, order, "")
+                    return False
+        if isinstance(found, Tally) and found.route:
+            estimator.route = None
+        return not isinstance(found, Diverged | str | Route)
+
+    def _begin_again(self, estimator: Estimator, order: Order, cause: str) -> None:
         """With a shorter first step."""
-        state = self._state
-        halvings = state.halvings + max(level, 1)
-        if not self._question.refine or halvings > MOST_HALVINGS:
+        estimator.halvings += max(order.level, 1)
+        estimator.levels, estimator.reaches, estimator.aims = [], [], None
+        if not self._question.refine or estimator.halvings > MOST_HALVINGS:
+            if 0 < order.estimator < self.state.rivals:
+                estimator.failure = cause
+                return
             raise RunError(
-                f"{outcome.unstable}; try a smaller dt, or an implicit term, and check that the model's functions "
+                f"{cause}; try a smaller dt, or an implicit term, and check that the model's functions "
                 "are defined wherever a particle can go, as with sqrt(maximum(x, 0))"
             )
-        state.halvings, state.levels, state.orders, state.jump = halvings, [], [], None
+        if estimator.rare:
+            estimator.failure = Costs(self._question, self._work, estimator).no_subsets()
 
-    def _answer(self) -> Answer:
-        planner = Planner(self._question, self._work, self._state)
-        return verdict.answer(self._question, self._state, planner, self._shortfall)
 
-    def _save(self, status: str, message: str = "") -> Answer:
-        answer = self._answer()
-        if self._writer:
-            self._writer.write(self._state, answer, status, message)
-        self._next_save = time.monotonic() + _SAVE_SECONDS if self._writer else math.inf
-        return answer
+def _out_of_room(question: Question) -> str:
+    """Why a plan has no orders for numbers that it still pursues."""
+    if not question.arrays:
+        return "It needs shorter steps or more particles than a level can have."
+    return (
+        f"It needs more particles than the {question.available:,} that "
+        f"{' and '.join(samples.name for samples in question.arrays)} can give. "
+        "Give more samples, or a function that draws them."
+    )

@@ -1,168 +1,177 @@
-"""When an estimate ends short of its tolerance, and the `Answer` that it has."""
+"""The `Answer` that an estimate has so far, with its notes and warnings."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
-from dlr_mpi.common.durations import duration
-from dlr_mpi.errors import RunError
+import numpy as np
+
+from dlr_mpi.estimators.answer import obstacles
 from dlr_mpi.estimators.answer.interval import Interval
 from dlr_mpi.estimators.answer.plan import Planner
 from dlr_mpi.estimators.answer.question import Question
-from dlr_mpi.estimators.answer.tally import State, Tally
 from dlr_mpi.results.answer import Answer, Level
 
-_UNSEEN_PARTICLES = 2_000_000  # on all levels, after which a relative tolerance stops waiting for an event
-_NEAR_ZERO = 1 / 200  # of the observable's spread
-_CANCELLED = 0.02  # of the levels' means, where those cancel
-_FEW_EXCEPTIONS = 100  # to a value that most particles share
-_PATIENT_LEVELS, _LOOK_BACK, _LEAST_FALL = 9, 4, 0.6
-_HEAVY, _MANY, _FAR = 0.5, 1_000_000, 10.0  # see `_is_heavy`; particles; and tolerances in the half-width
+_NAMED = 4  # A warning names so many numbers.
 
 
-def check_convergence(question: Question, state: State, interval: Interval) -> None:
-    """Refuse to halve the step for ever."""
-    if len(state.levels) <= _PATIENT_LEVELS:
-        return
-    *earlier, last = interval.terms[-1 - _LOOK_BACK :]
-    largest = max(abs(term.mean) + 2 * term.stderr for term in earlier)
-    stuck = abs(last.mean) - 2 * last.stderr > _LEAST_FALL * largest
-    if stuck or (not interval.settled and len(state.levels) > _PATIENT_LEVELS + 2):
-        changes = ", ".join(f"{term.mean:.2g}" for term in interval.terms[-1 - _LOOK_BACK :])
-        raise RunError(
-            f"the levels do not converge: the last halvings of the step, down to dt = "
-            f"{question.dt(state.halvings + len(state.levels) - 1):.3g}, changed the answer by {changes}. See that "
-            f"{question.name} has a limit as dt falls, start from a far smaller dt, or take the scheme's own answer "
-            "with refine = false"
+def answer(planner: Planner, shortfall: str = "") -> Answer:
+    """`shortfall` says why numbers that were not given up have not met the tolerance."""
+    question, state, size = planner.question, planner.state, planner.question.size
+    each = {name: np.full(size, math.nan) for name in ("value", "low", "high", "tolerance", "bias")}
+    each |= {name: np.zeros(size, bool) for name in ("each_met", "rare")}
+    facts: dict[str, Any] = {"seconds": state.seconds, "integrator": question.integrator}
+    notes, warnings, difficulty = list[str](), list(state.warnings), (False, -math.inf)
+    for at in np.unique(planner.owners[planner.owners >= 0]).tolist():
+        interval, owned, pursued = planner.intervals[at], planner.owned(at), planner.pursued(at)
+        numbers = interval.estimator.numbers(len(question.points))
+        for name, values in _columns(interval).items():
+            each[name][numbers[owned]] = np.broadcast_to(values, owned.shape)[owned]
+        notes += _notes(interval, numbers, owned)
+        found = [(obstacle.numbers, obstacle.reason) for obstacle in planner.obstacles(at)]
+        for marked, reason in [*found, (pursued & ~interval.met & bool(shortfall), shortfall)]:
+            if marked.any():
+                warnings.append(f"The tolerance is not met{_naming(question, numbers[marked])}. {reason}")
+        warnings += _doubts(interval, numbers, owned)
+        # The table is that of the hardest number, in the estimator that has taken the most work.
+        if (
+            mine := (bool(pursued.any()), sum(level.work for level in interval.estimator.levels))
+        ) > difficulty:
+            with np.errstate(all="ignore"):
+                tightness = np.nan_to_num(interval.half / interval.tolerance)
+            hardest, difficulty = (
+                int(np.where(pursued if pursued.any() else owned, tightness, -1).argmax()),
+                mine,
+            )
+            facts |= _table(planner, at, hardest)
+            table = f"The levels are those{_naming(question, numbers[[hardest]])}, the hardest number."
+    for failure in sorted(set(planner.failures[planner.owners < 0]) - {""}):
+        named = _naming(question, np.flatnonzero((planner.failures == failure) & (planner.owners < 0)))
+        warnings.append(
+            f"There is no answer{named}. It is too far out to count, and for subset simulation {failure}."
         )
-
-
-def hopeless(question: Question, state: State, interval: Interval) -> str:
-    """Why more particles would not meet the tolerance, or nothing."""
-    low, value, high = interval.ends
-    if not interval.settled:
-        return ""
-    if _is_heavy(state, interval) and not interval.jump:
-        if interval.half > _FAR * question.tolerance(value) and _noisiest(state, interval).particles >= _MANY:
-            return f"More particles hardly narrow the interval: {question.name} may have no variance."
-    elif question.atol == 0 and low <= 0 <= high and _is_zero(state, interval):
-        return (
-            "The value cannot be told from zero, and a relative tolerance on zero is never met. "
-            "Give atol, the error that you can accept near zero."
-        )
-    return ""
-
-
-def _is_zero(state: State, interval: Interval) -> bool:
-    """Whether to stop waiting for an interval to leave zero."""
-    squares = sum(level.squares.total for level in state.levels)
-    if interval.half <= _CANCELLED * sum(abs(level.mean) for level in state.levels):
-        return True
-    if interval.jump and not squares:
-        return sum(level.particles for level in state.levels) >= _UNSEEN_PARTICLES
-    is_rare = interval.is_event or squares < _FEW_EXCEPTIONS * interval.jump**2
-    return not is_rare and interval.half <= _NEAR_ZERO * math.sqrt(
-        max(term.variance for term in interval.terms)
+    if size > 1 and "levels" in facts:
+        notes.insert(0, table)
+    facts |= {
+        name: values.reshape(question.shape) if question.shape else values.item()
+        for name, values in each.items()
+    }
+    return Answer(
+        question.name,
+        question.above,
+        question.confidence,
+        met=bool(each["each_met"].all()),
+        notes=tuple(dict.fromkeys(notes)),
+        warnings=tuple(dict.fromkeys(warnings)),
+        at=question.times.at,
+        quantile=question.quantile,
+        **facts,
     )
 
 
-def _noisiest(state: State, interval: Interval) -> Tally:
-    return max(zip(state.levels, interval.terms, strict=True), key=lambda pair: pair[1].stderr)[0]
+def _columns(interval: Interval) -> dict[str, Any]:
+    # A mean that no particle has left has no bound.
+    half = np.where(~interval.grounded & (interval.exceptions == 0), np.inf, interval.half)
+    return {
+        "value": interval.value,
+        "low": np.maximum(interval.value - half, interval.least),
+        "high": np.minimum(interval.value + half, interval.most),
+        "tolerance": interval.tolerance,
+        "bias": interval.bias if interval.question.refine else math.nan,
+        "each_met": interval.met,
+        "rare": interval.estimator.rare,
+    }
 
 
-def _is_heavy(state: State, interval: Interval) -> bool:
-    """Whether a few particles make most of the variance, on the first level or the one that counts most."""
-    levels = state.levels[0], _noisiest(state, interval)
-    return any(level.squares.root_of_fourths > _HEAVY * level.squares.total for level in levels)
-
-
-def answer(question: Question, state: State, planner: Planner, shortfall: str = "") -> Answer:
-    """`shortfall` says why the tolerance is not met."""
-    interval, levels = planner.interval, state.levels
-    asked = question.name, question.above, question.confidence
-    if interval is None or (question.refine and not interval.has_steps):
-        return Answer(*asked, seconds=state.seconds)
-    low, value, high = interval.ends
-    rows = [
+@np.errstate(all="ignore")
+def _table(planner: Planner, at: int, number: int) -> dict[str, Any]:
+    """The levels of one number, and what plain Monte Carlo in the shortest step would take for its interval."""
+    question, interval = planner.question, planner.intervals[at]
+    estimator, value, sampling = interval.estimator, interval.value[number], interval.sampling[number]
+    levels = tuple(
         Level(
-            dt=question.dt(state.halvings + at),
-            rank=level.fidelity.rank if level.fidelity else 0,
+            dt=question.times.dt(estimator.halvings + place),
+            rank=level.route.rank if level.route and level.low_rank else 0,
             low_rank=level.low_rank,
             full_order=level.full_order,
-            mean=level.mean,
-            correction=level.low_rank_sum / level.particles,
-            stderr=term.stderr,
+            mean=float(level.mean[number]),
+            correction=float(level.correction[number]),
+            stderr=float(interval.errors[place, number]),
             seconds=level.seconds,
         )
-        for at, (level, term) in enumerate(zip(levels, interval.terms, strict=True))
-    ]
-    variance = levels[0].squares.total / levels[0].particles * math.prod(level.widening for level in levels)
-    variance = value * (1 - value) if interval.is_event else variance
-    paths = 1.0
-    if interval.sampling:  # the second is for an event that is too rare to be seen
-        paths = max(
-            (question.z / interval.sampling) ** 2 * variance, 3 * interval.jump / interval.sampling, paths
-        )
-    each = planner.full_order(0) * 2 ** (len(levels) - 1)
-    return Answer(
-        *asked,
-        value=value,
-        low=low,
-        high=high,
-        met=interval.met,
-        tolerance=question.tolerance(value),
-        bias=interval.bias(1) if question.refine else math.nan,
-        levels=tuple(rows),
-        seconds=state.seconds,
-        plain_paths=math.ceil(paths),
-        plain_seconds=paths * each * (state.pace or math.nan),
-        notes=tuple(_notes(question, state, interval)),
-        warnings=tuple(_warnings(question, state, interval, shortfall)),
+        for place, level in enumerate(estimator.levels)
     )
+    paths = (question.z * interval.spreads[0, number] / sampling) ** 2
+    if question.kind == "above":  # The second is for an event that is too rare to be seen.
+        paths = max((question.z / sampling) ** 2 * value * (1 - value), 3 / sampling)
+    elif (
+        estimator.rare
+    ):  # A particle of subset simulation stands for 1/tail of plain ones, but for its scatter.
+        level = question.points[estimator.points[number]]
+        paths = (question.z * interval.unseen[0, number] / question.z / sampling) ** 2 / min(level, 1 - level)
+    paths = float(np.ceil(paths)) if 1 < paths < math.inf else 1.0
+    work = question.times.count(estimator.halvings + len(levels) - 1) * planner.costs[at].work.full
+    seconds = paths * work * (planner.state.pace or math.nan)
+    return {
+        "levels": levels,
+        "plain_paths": paths,
+        "plain_seconds": seconds,
+        "integrator": estimator.integrator,
+    }
 
 
-def _notes(question: Question, state: State, interval: Interval) -> list[str]:
-    first, (low, value, high) = state.levels[0], interval.ends
-    notes = []
-    if interval.is_event and interval.all_alike and value in (0, 1):
-        seen = f"{'never' if value == 0 else 'always'} seen in {first.particles:,} particles"
-        bound = f"its probability is {f'under {high:.2g}' if value == 0 else f'within {1 - low:.2g} of 1'}"
-        event = "The event was" if question.above is not None else f"Taken as an event, {question.name} was"
-        notes.append(f"{event} {seen}, so there is only a bound: {bound}.")
-    if state.halvings:
-        notes.append(
-            f"Steps of {question.dt(0):g} were unstable, so the levels begin at {question.dt(state.halvings):g}."
+def _notes(interval: Interval, numbers: np.ndarray, owned: np.ndarray) -> Iterator[str]:
+    question, estimator = interval.question, interval.estimator
+    is_bound = owned & ~interval.constant & ~interval.spreads.any(axis=0) & (question.kind == "above")
+    for value, seen in ((0, "never"), (1, "always")):
+        if (marked := is_bound & (interval.value == value)).any():
+            size, named = interval.half[marked].max(), _naming(question, numbers[marked])
+            bound = f"within {size:.2g} of 1" if value else f"under {size:.2g}"
+            where = "subset simulation" if estimator.rare else f"{estimator.levels[0].particles:,} particles"
+            yield f"The event was {seen} seen in {where}{named}, so there is only a bound: its probability is {bound}."
+    if estimator.halvings:
+        fault = "too long for so rare an event" if estimator.rare else "unstable"
+        first, used = (question.times.dt(halvings) for halvings in (0, estimator.halvings))
+        yield f"Steps of {first:g} were {fault}, so the levels begin at {used:g}."
+    saved = sum(level.low_rank - level.full_order for level in estimator.levels)
+    if saved <= 0 and interval.met[owned].all() and not estimator.rare:
+        yield "Low rank saves nothing here, so this is plain Monte Carlo at full order."
+
+
+def _doubts(interval: Interval, numbers: np.ndarray, owned: np.ndarray) -> Iterator[str]:
+    """What the intervals may miss."""
+    question, name = interval.question, interval.question.name
+    if (marked := owned & ~interval.settled).any():
+        yield (
+            f"Halving the step does not yet shrink its effect{_naming(question, numbers[marked])}, so the interval "
+            "may miss its bias."
         )
-    is_known = interval.met or first.no_gain or first.fidelity  # a pilot is at full order in any case
-    if is_known and sum(level.low_rank - level.full_order for level in state.levels) <= 0:
-        notes.append("Low rank saves nothing here, so this is plain Monte Carlo at full order.")
-    return notes
-
-
-def _warnings(question: Question, state: State, interval: Interval, shortfall: str) -> list[str]:
-    warnings = [f"The tolerance is not met. {shortfall}"] if shortfall else []
-    if not interval.settled:
-        warnings.append("Halving the step does not yet shrink its effect, so the interval may miss its bias.")
-    elif interval.damped:
-        warnings.append(
-            f"The last halving of the step still multiplied the variance of {question.name} by "
-            f"{state.levels[-1].widening:.2g}, so the steps damp something faster than they are. If that is a wave, "
-            "the interval may miss it; use a far smaller dt, and theta=0.5."
+    if (marked := owned & interval.settled & interval.damped).any():
+        factor = interval.estimator.reaches[len(interval.means) - 2].widening[marked].max()
+        yield (
+            f"The last halving of the step still multiplied the variance of {name} by {factor:.2g}"
+            f"{_naming(question, numbers[marked])}, so the steps damp something faster than they are. If that is a "
+            "wave, the interval may miss it; use a far smaller dt, and theta=0.5."
         )
-    if _is_heavy(state, interval) and not interval.jump:
-        warnings.append(
-            f"A few particles make most of the variance of {question.name}. Its tail is heavy, and the interval "
-            "may be too narrow."
+    if (marked := owned & (interval.groups < obstacles.FEW_GROUPS) & (interval.jump == 0)).any():
+        yield (
+            f"A few particles make most of the variance of {name}{_naming(question, numbers[marked])}. Its tail is "
+            "heavy, and the interval may be too narrow."
         )
-    return warnings
 
 
-def out_of_samples(question: Question) -> str:
-    names = " and ".join(samples.name for samples in question.arrays) or "a level"
-    return (
-        f"It needs more particles than the {question.available:,} that {names} can give. "
-        "Give more samples, or a function that draws them."
-    )
-
-
-def out_of_time(question: Question, seconds: float | None) -> str:
-    more = f" It needs about {duration(seconds)} more." if seconds else ""
-    return f"The time ran out, at minutes = {question.minutes:g}.{more}"
+def _naming(question: Question, numbers: np.ndarray) -> str:
+    """Such as " for entry 0 at t = 0.5 and 3 more", or nothing if the question has one number."""
+    if question.size == 1:
+        return ""
+    counts = (len(question.times.asked), question.entries, len(question.points))
+    names = []
+    for time, entry, point in zip(*np.unravel_index(numbers[:_NAMED], counts), strict=True):
+        parts = [
+            f"entry {entry}" if counts[1] > 1 else question.name,
+            f"above {question.points[point]:g}" * (question.kind == "above"),
+            f"at the level {question.points[point]:.12g}" * (question.kind == "quantile"),
+            f"at t = {question.times.asked[time]:g}" * (counts[0] > 1),
+        ]
+        names.append(" ".join(filter(None, parts)))
+    return f" for {', '.join(names)}" + f" and {len(numbers) - _NAMED:,} more" * (len(numbers) > _NAMED)

@@ -1,10 +1,15 @@
-"""Counted work, in about nanoseconds of one core. Plans rest on it and not on the clock, so a seed gives one answer."""
+"""Counted work, in about nanoseconds of one core. Plans rest on it and not on the clock, so a seed gives one answer.
 
+The figures need only be right to a factor of two or so: they choose between routes, and change no interval.
+"""
+
+import contextlib
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dlr_mpi.estimators.answer.inputs import static_rows
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.graph import Node
 from dlr_mpi.lowering.program import Program
@@ -12,20 +17,21 @@ from dlr_mpi.run.problem import Problem
 
 _OPERATION = 0.12  # in a compiled pass, or a dense product
 _NORMAL = 2.5
+_FUSED = 0.25  # an entry of one operation in a compiled loop at full order
 _ENTRY = 1.0  # of one operation in NumPy
-_UNKNOWN = 6.0  # an entry of a function whose inside is not known, or of a solve
-_COPIES = 3  # of the state, in a step at full order
+_UNKNOWN = 4.0  # an entry of a function whose inside is not known, or of a solve
 _TILE = 40_000  # Python's part in a step at full order
-_REVIEW, _REVIEWED = 1_000_000, 600  # its part in a low-rank step, and the particles' worth of reviewing it
+_STEERING, _STEERED = 1_000_000, 600  # its part in a low-rank step, and the particles' worth of steering one
 _LEAST_PASS = 30  # a particle of a low-rank step
 
 
 @dataclass(frozen=True)
 class Work:
-    """Of one step."""
+    """The work of one step."""
 
     full: float  # for a particle at full order
-    draws: float  # for its increments, at any rank
+    motions: int  # A particle draws so many normals in a step,
+    static: int  # and so many for its start and its parameters.
     tile: float = _TILE
 
     @classmethod
@@ -34,34 +40,42 @@ class Work:
         model, grid = problem.model, problem.settings.grid
         with np.errstate(all="ignore"):
             graphs = model.graphs(grid.time(0), grid.dt(0), traced=True)
-        entries = _in_numpy(graph.in_order([*graphs.drift.values(), *graphs.noise.values()]))
-        passes = _COPIES * _ENTRY + _UNKNOWN * bool(problem.dynamics.implicit)
-        return cls(entries + passes * model.dim + _NORMAL * model.m, _NORMAL * model.m)
+        entries = _evaluating(graph.in_order([*graphs.drift.values(), *graphs.noise.values()]), _FUSED)
+        passes = _ENTRY + _UNKNOWN * bool(model.implicit_terms)
+        return cls(
+            entries + passes * model.dim + _NORMAL * model.m, model.m, sum(static_rows(problem).values())
+        )
+
+    def in_stages(self, count: int) -> "Work":
+        """For an integrator that takes so many slopes where Euler's takes one."""
+        draws = _NORMAL * self.motions
+        return replace(self, full=draws + count * (self.full - draws), tile=(1 + count) / 2 * self.tile)
 
     @property
-    def review(self) -> float:
+    def steering(self) -> float:
         """Of a low-rank run, whatever its particles."""
-        return _REVIEW + _REVIEWED * self.full
+        return _STEERING + _STEERED * self.full
 
     @property
-    def may_gain(self) -> bool:
-        """Whether low rank could cost much less."""
-        return self.full > 2 * (self.draws + _LEAST_PASS)
+    def least(self) -> float:
+        """For a particle at any rank."""
+        return _NORMAL * self.motions + _LEAST_PASS
 
     def low_rank(self, program: Program) -> float:
         """For a particle in a pass."""
-        return self.draws + _OPERATION * program.operations + _in_numpy(program.left_to_numpy)
+        work = self.least + _OPERATION * program.operations
+        with contextlib.suppress(IndexError):  # A program that has not run yet does not know its nodes.
+            work += _evaluating(program.left_to_numpy, _ENTRY)
+        return work
 
 
-def _in_numpy(nodes: Iterable[Node]) -> float:
+def _evaluating(nodes: Iterable[Node], entry: float) -> float:
     total = 0.0
     for node in nodes:
         if isinstance(node, graph.Matrix):
             dense = isinstance(node.matrix, np.ndarray)
-            total += _ENTRY * node.size + (
-                _OPERATION * node.matrix.size if dense else _ENTRY * node.matrix.nnz
-            )
+            total += entry * node.size + (_OPERATION * node.matrix.size if dense else entry * node.matrix.nnz)
         elif node.operands:
             plain = isinstance(node, graph.Entrywise | graph.Take | graph.Capped)
-            total += node.size * (_ENTRY if plain else _UNKNOWN)
+            total += node.size * (entry if plain else _UNKNOWN)
     return total
