@@ -2,12 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 PROCESSES ?= 2
+# The numbers of processes on which tests/mpi runs.
+MPICH_COUNTS ?= 1 2 3 4
+OPEN_MPI_COUNTS ?= 2 3
 
 BIN := $(VENV)/bin
 LAUNCH := $(BIN)/mpiexec
+OPEN_MPI := mpiexec.openmpi --allow-run-as-root --oversubscribe
 COMMA := ,
 
-.PHONY: run check test lint test-serial test-mpi test-install test-cluster paper bench
+# The tests start hundreds of interpreters, and without cached bytecode each would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: run check test lint test-serial test-mpi test-install test-cluster test-open-mpi test-slurm cluster-stack paper bench
 .NOTPARALLEL:
 
 run: $(VENV)/.has-mpich
@@ -25,18 +32,25 @@ lint: $(VENV)/.has-test
 	$(BIN)/mypy
 
 test-serial: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n $(PROCESSES) --ignore tests/mpi
+	$(BIN)/python -m pytest -q -n $(PROCESSES) --dist worksteal --durations=20 --ignore tests/mpi
 
 test-mpi: $(VENV)/.has-test
-	.ci/mpi-tests $(BIN)/python $(LAUNCH)
+	.ci/mpi-tests "$(MPICH_COUNTS)" $(BIN)/python $(LAUNCH)
 
 test-install: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -m install tests/install
 
 # Needs Debian, and root or sudo.
-test-cluster: $(VENV)/.has-mpich
+test-cluster: test-open-mpi test-slurm
+
+test-open-mpi: cluster-stack
+	MPIEXEC="$(OPEN_MPI)" .ci/mpi-tests "$(OPEN_MPI_COUNTS)" .venv-cluster/bin/python $(OPEN_MPI)
+
+test-slurm: $(VENV)/.has-mpich cluster-stack
+	MPIEXEC="$(OPEN_MPI)" MPICH_PYTHON=$(BIN)/python .ci/slurm-tests
+
+cluster-stack:
 	PYTHON=$(PYTHON) .ci/install-cluster-stack
-	MPICH_PYTHON=$(BIN)/python .ci/cluster-tests
 
 paper: $(VENV)/.has-mpich
 	$(BIN)/python jobs/paper/reproduce.py --launcher "$(LAUNCH) -n $(PROCESSES)"
@@ -49,5 +63,5 @@ $(BIN)/python:
 
 # A stamp for each extra of pyproject.toml. All come with MPICH.
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[mpich$(addprefix $(COMMA),$(filter-out mpich,$*))]"
-	touch $@
+	$(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check -e ".[mpich$(addprefix $(COMMA),$(filter-out mpich,$*))]"
+	touch $@ $(VENV)/.has-mpich

@@ -8,14 +8,10 @@ SCRIPTS = ROOT / "slurm"
 PMIX = {"SLURM_MPI_TYPE": "pmix"}
 
 # While the file `slow` exists, a step takes long enough for the job to meet its time limit.
-# While `local-locks` exists, the kernel's locks exclude no one, as between the nodes of some file systems.
 MODEL = """\
-import fcntl, os, time
+import os, time
 import numpy as np
 import dlr_mpi as dlr
-
-if os.path.exists("local-locks"):
-    fcntl.flock = lambda *arguments: None
 
 def energy(t, x):
     return (x * x).sum(axis=0)

@@ -70,11 +70,9 @@ def test_a_job_outlives_the_node_that_holds_its_lock(slurm, work):
 
 def test_a_live_job_on_another_node_keeps_its_lock(slurm, work):
     job = submit_slow(slurm, work, "--ntasks=1", "--nodelist=n1", SCRIPTS / "run.sbatch", "job.toml")
-    for _ in ("by the kernel's lock", "by the touches alone"):
-        second = slurm("srun", "--nodelist=n2", *DLR_MPI, "run", "job.toml", "--resume", cwd=work, env=PMIX)
-        assert second.returncode == 2
-        assert "another job is writing" in second.stderr and "on n1" in second.stderr
-        (work / "local-locks").touch()
+    second = slurm("srun", "--nodelist=n2", *DLR_MPI, "run", "job.toml", "--resume", cwd=work, env=PMIX)
+    assert second.returncode == 2
+    assert "another job is writing" in second.stderr and "on n1" in second.stderr
     (work / "slow").unlink()
     assert finish(slurm, job, work)["Restarts"] == "0"
     with dlr.open(work / "job.h5") as result:

@@ -6,20 +6,21 @@ import sys
 import h5py
 import pytest
 
+import dlr_mpi as dlr
 from tests.launch import ROOT, run
 
 pytestmark = pytest.mark.install
 
 
-def succeed(*command, **options):
-    done = run(command, timeout=900, **options)
+def succeed(*command, cwd=None, env=None):
+    done = run(command, cwd=cwd, env={"PYTHONPATH": ""} | (env or {}), timeout=900)
     assert done.returncode == 0, done.stdout + done.stderr
     return done
 
 
 def url_of(source, tmp_path):
     """The working tree's package, as a wheel or as a git repository."""
-    copy = tmp_path / "source"
+    copy = tmp_path / source
     shutil.copytree(ROOT / "dlr_mpi", copy / "dlr_mpi", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, copy)
@@ -40,38 +41,36 @@ def make_read_only(environment):
         marker.with_name("__pycache__").touch()
 
 
-@pytest.mark.parametrize("source, read_only", [("wheel", True), ("git", False)])
-def test_init_then_run_without_and_with_the_extra(source, read_only, tmp_path):
-    url, environment, work = url_of(source, tmp_path), tmp_path / "env", tmp_path / "work"
-    command = environment / "bin/dlr-mpi"
-    install = [environment / "bin/python", "-m", "pip", "install", "--no-compile"]
-    env = {"NUMBA_CACHE_DIR": ""}
-    if read_only:
-        env |= {"HOME": "/dev/null", "XDG_CACHE_HOME": "/dev/null"}
+def test_init_then_run_from_a_wheel_and_then_from_git_with_the_extra(tmp_path):
+    environment, work = tmp_path / "env", tmp_path / "work"
+    command, pip = environment / "bin/dlr-mpi", [environment / "bin/python", "-m", "pip"]
 
-    def finishes(result, *launcher):
+    def finishes(result, processes=None, **env):
+        launcher = [environment / "bin/mpiexec", "-n", processes] if processes else []
+        env |= {"NUMBA_CACHE_DIR": "", "PYTHONDONTWRITEBYTECODE": ""}
         done = succeed(*launcher, command, "run", "job.toml", "-o", result, cwd=work, env=env)
+        # Whether or not this machine has an MPI library of its own, there is one process without a launcher.
+        assert f"on {processes or 1} process" in done.stderr
         with h5py.File(work / result) as file:
             assert file["complete"][:].all()
-            return done.stderr, file["mean"][-1]
+            return file["mean"][-1]
 
     succeed(sys.executable, "-m", "venv", environment)
-    succeed(*install, f"dlr-mpi @ {url}")
+    succeed(*pip, "install", "--no-compile", f"dlr-mpi @ {url_of('wheel', tmp_path)}")
     assert not (environment / "bin/mpiexec").exists()
+    assert f"Version: {dlr.__version__}\n" in succeed(*pip, "show", "dlr-mpi").stdout
     succeed(command, "init", work)
-    # Whether or not this machine has an MPI library of its own, this is one process.
-    printed, alone = finishes("alone.h5")
-    assert "on 1 process" in printed
+    alone = finishes("alone.h5")
 
-    succeed(*install, f"dlr-mpi[mpich] @ {url}")
+    succeed(*pip, "uninstall", "--yes", "dlr-mpi")
+    succeed(*pip, "install", "--no-compile", f"dlr-mpi[mpich] @ {url_of('git', tmp_path)}")
     for cached in list(environment.rglob("*.nbc")):
         cached.unlink()
-    if read_only:
-        make_read_only(environment)
-    printed, together = finishes("together.h5", environment / "bin/mpiexec", "-n", 4)
-    assert "on 4 processes" in printed
-    assert together == pytest.approx(alone, rel=1e-6)
-    assert any(environment.rglob("*.nbc")) != read_only
-    if not read_only:  # what four processes cached at once must load again
-        assert (finishes("again.h5", environment / "bin/mpiexec", "-n", 4)[1] == together).all()
+    together = finishes("together.h5", 4)
+    assert together == pytest.approx(alone, rel=1e-6) and any(environment.rglob("*.nbc"))
+    assert (finishes("again.h5", 4) == together).all()  # What four processes cached at once must load again.
+
+    make_read_only(environment)
+    homeless = finishes("homeless.h5", 2, HOME="/dev/null", XDG_CACHE_HOME="/dev/null")
+    assert homeless == pytest.approx(alone, rel=1e-6) and not any(environment.rglob("*.nbc"))
     shutil.rmtree(environment)
