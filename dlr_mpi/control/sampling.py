@@ -17,16 +17,18 @@ from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.ensemble.records import Record
 from dlr_mpi.equation import terms
 from dlr_mpi.equation.settings import SolverSettings
+from dlr_mpi.lowering.fusion import Fused
 from dlr_mpi.lowering.lifts import Closed
-from dlr_mpi.lowering.lowered import PARTS, Form, Values
+from dlr_mpi.lowering.lowered import PARTS, Form
 from dlr_mpi.methods.sweep import Fit
 
 # Below any of these sizes, fitting costs more than it saves.
 _LEAST_DIM, _LEAST_PARTICLES, _LEAST_ENTRIES = 48, 600, 200_000
 # A fit aims at the first part of its allowance, so that it can age, and is made again past the second.
 _AIM, _AGED = 0.3, 0.8
-_MOST_EFFORT = 3  # Each degree halves the aim, and brings more particles to fit on.
+_MOST_EFFORT = 3  # Each degree halves the aim, brings more particles to fit on, and looks less far ahead.
 _A_FEATURE, _FEWEST = 3, 64  # A fit takes so many particles for each feature, and so many at least.
+_FITS = 30  # A run makes about so many, which tells whether compiling their values pays.
 _LIFETIME = 0.3  # After this part of a run, fewer rows may do.
 # In a run that allows no other sampling, a term with `points` takes them all, and is fitted again past this error.
 _FOR_POINTS = 1e-6
@@ -64,7 +66,7 @@ class Sampling:
             isinstance(term, terms.Pointwise) and term.points for term in model.equation.drift.values()
         )
         self.is_on = self._allowed or capped
-        self._values = {part: Values(model, 0) for part in PARTS}
+        self._fused = {part: Fused(_FITS) for part in PARTS}
 
     def form(self, step: int, rank: int) -> Form:
         """Tell the pass what is sampled in this step, and give the equation as it will take it."""
@@ -93,8 +95,8 @@ class Sampling:
             name for name, part in self.parts.items() if not all(has_fit(part, n) for n in form.to_fit(name))
         ]
 
-    def fit(self, step: int, ensemble: Ensemble, form: Form, name: str, tails: Panel) -> None:
-        """Fit a part anew. Collective."""
+    def fit(self, step: int, ensemble: Ensemble, form: Form, name: str, tails: Panel, lead: float) -> None:
+        """Fit a part anew, so that it holds for about `lead` steps. Collective."""
         context, part, model = self._context, self.parts[name], self._context.dynamics.model
         rows = max(
             len(part.fits[n.group].rows) if n.group in part.fits else n.points or 8 for n in form.to_fit(name)
@@ -102,7 +104,8 @@ class Sampling:
         free = form.rank + model.q + 1 if name == "drift" else min(model.m, _FEWEST)
         count = int(max(_A_FEATURE * (rows + free), _FEWEST) * 2 ** (part.effort / 2))
         panel = Panel.of(spread_out(count, context.settings.particles, shift=0.5)) + tails
-        training = Training(context, self._values[name], step, ensemble, form, name, panel)
+        lead *= (1 - part.effort / _MOST_EFFORT) * self._allowed
+        training = Training(context, self._fused[name], step, ensemble, name, panel, lead)
         part.fits, part.expected = training.fit(_AIM / 2**part.effort * part.wanted * self._allowed)
         part.fitted_at, part.stale = step, False
 
@@ -143,10 +146,10 @@ class Sampling:
             else wanted
         )
         part.stale = bool(nodes) and (misfit > allowed * (_AGED if age else 1.0) or age > _LIFETIME * steps)
-        if age > 1 or not misfit > allowed:
-            part.effort -= bool(part.effort and misfit < _AIM * allowed and age > 1)
-        elif age or part.effort < _MOST_EFFORT:
-            part.effort = min(part.effort + 1, _MOST_EFFORT)
+        if age or not misfit > allowed:
+            part.effort -= bool(part.effort and misfit < allowed and age)
+        elif part.effort < _MOST_EFFORT:
+            part.effort += 1
         elif capped:
             part.stale, part.expected, allowed = False, misfit, _OF_EXPECTED[0] * misfit
         else:

@@ -38,6 +38,9 @@ _FEWEST_ESTIMATES, _LONGEST_INTERVAL = (
 )  # A run has so many at least, and so many steps between two at most.
 _BEARABLE = 1.5  # The interval is set so that the ratio would grow to this. It doubles at most.
 _NOTABLE = 0.5  # A rare defect with this ratio has the tails sampled as densely as they can be.
+_LEAST_LEAD = (
+    6  # A fit costs as much as several steps, so it is made to last this many where estimates are closer.
+)
 _PROJECTIONS = 2  # A defect would hardly be orthogonal to so many random directions.
 
 
@@ -169,8 +172,13 @@ class Steering:
             axes, decisions.margin_rows = self._tails.survey(n, ensemble, self._bulk(ensemble))
             draws = range(1, 1 + max(decisions.draws, *(decisions.sampled[part].effort for part in unfitted)))
             tails = self._tails.find(n, ensemble, decisions.margin_rows, axes, draws=draws)
+            lead = (
+                min(max(decisions.next_estimate - decisions.last_estimate, _LEAST_LEAD), self._longest)
+                * 3
+                / 4
+            )
             for part in unfitted:
-                self._sampling.fit(n, ensemble, form, part, tails + self._old_tails())
+                self._sampling.fit(n, ensemble, form, part, tails + self._old_tails(), lead)
             self._sampling.form(n, len(ensemble.U))
         return form, rescaled
 

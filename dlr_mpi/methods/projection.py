@@ -13,6 +13,7 @@ from dlr_mpi.lowering.lifts import Monomial, Polynomial
 from dlr_mpi.lowering.lowered import PARTS, Form
 
 _IDENTITY, _SPARSE = -1, -2  # in place of a row of the dense lifts
+_COPIED = 2**23  # A lift with more entries is used where it lies, as a sparse one is.
 _TABLE, _LIFTS = types.int64[:, ::1], types.float64[:, ::1]
 
 
@@ -47,7 +48,7 @@ class Projection:
         return None
 
     def _lay_out(self, lifts: list[Any]) -> None:
-        table, dense = self._table, [type(lift) is np.ndarray for lift in lifts]
+        table, dense = self._table, [type(lift) is np.ndarray and lift.size <= _COPIED for lift in lifts]
         ends = np.cumsum(table[:, 2] * dense)
         table[:, 0] = np.where(
             dense, ends - table[:, 2], [_IDENTITY if L is None else _SPARSE for L in lifts]

@@ -17,6 +17,7 @@ from dlr_mpi.lowering import machine
 from dlr_mpi.lowering.lifts import Polynomial
 from dlr_mpi.lowering.lowered import Form, Pass
 from dlr_mpi.lowering.model import Model
+from dlr_mpi.lowering.program import Program
 from dlr_mpi.methods.projection import Projection
 
 _INCREMENTS = 48_000  # numbers drawn at once
@@ -44,6 +45,8 @@ class Fit(Record):
 
 class Sweep:
     """Steps Y for fixed modes. With no `scheme`, it takes no sums. Nothing here is collective."""
+
+    program: Program  # of the last pass
 
     def __init__(
         self, model: Model, sources: Sources, settings: SolverSettings, scheme: Scheme | None
@@ -88,7 +91,8 @@ class Sweep:
         """Replace the stored particles by Ỹ = Y + U (a Δt + b ΔW), in place or `into` a new store, and take sums."""
         t, dt = self._settings.grid.time(step), self._settings.grid.dt(step)
         lowered, particles = self._bind(ensemble, step, t), ensemble.particles
-        program, sums = lowered.program, lowered.sums
+        self.program, sums = lowered.program, lowered.sums
+        program = self.program
         self._projection.weigh(ensemble.dual, dt, lowered.weights)
         if len(lowered.projections):
             outside = self._outside(ensemble.U)
