@@ -14,15 +14,15 @@ from dlr_mpi.common import checks
 from dlr_mpi.common import times as typed
 from dlr_mpi.errors import InputError
 
-MAX_STEPS = 2**32 - 1  # the step is one 32-bit word of the random generator's counter
-SAME_TIME = 1e-6  # of a step: times that are closer than this are one
-_ROUNDING = 8 * sys.float_info.epsilon  # of a computed time, relative to the largest
+MAX_STEPS = 2**32 - 1  # The step's number is one 32-bit word of the random generator's counter.
+SAME_TIME = 1e-6  # Two times that differ by less than this share of a step count as one.
+_ROUNDING = 8 * sys.float_info.epsilon  # A computed time may be off by this share of the largest.
 
 
 class Step(float):
-    """The length of a step, settled: `meant_step` leaves it as it is."""
+    """The length of a step that is final, so that `meant_step` leaves it as it is."""
 
-    given: float  # the number that the user gave for it
+    given: float  # It is the number that the user gave for this step.
 
     def __init__(self, value: float) -> None:
         self.given = float(value)
@@ -68,7 +68,7 @@ class TimeGrid(abc.ABC):
 
     steps: int
     longest_step = 0
-    shift = 0.0  # the user may have worked out other times from the step as it was given
+    shift = 0.0  # The user may have worked out other times from the step as it was given.
 
     @abc.abstractmethod
     def time(self, n: int) -> float:
@@ -185,7 +185,7 @@ class SplitGrid(TimeGrid):
     def __init__(self, whole: TimeGrid, cuts: Sequence[float]) -> None:
         self.whole, self._cuts = whole, list(cuts)
         self._cut_steps = [whole.step_at(t) for t in cuts]
-        self._numbers = [step + i + 1 for i, step in enumerate(self._cut_steps)]  # of the cuts on this grid
+        self._numbers = [step + i + 1 for i, step in enumerate(self._cut_steps)]  # They number the cuts.
         self.steps, self.shift = whole.steps + len(cuts), whole.shift
         uncut = sorted({0, *(step + 1 for step in self._cut_steps)} - {*self._cut_steps, whole.steps})
         parts = [n for number in self._numbers for n in (number - 1, number)]

@@ -102,3 +102,8 @@ def test_a_study_equals_that_of_the_real_equation(tmp_path):
             errors.append(study.error_sup)
     assert errors[0].min() > 0
     np.testing.assert_allclose(*errors, rtol=1e-6)
+
+
+def test_an_estimate_holds_the_exact_mean():
+    answer = dlr.estimate(dlr.SDE(**MODEL), "last", atol=0.03, t_end=0.4, dt=0.05)
+    assert answer.met and answer.low < (np.exp(0.4 * RATE) * WAVE[-1]).imag < answer.high
