@@ -155,7 +155,7 @@ class Contents:
         version = 2 if self.fields or lengths.get("axis", 1) > 2 else 1
         # A reader of version 2 would take the parameters of the first row for those of every row, and would drop
         # imaginary parts.
-        version = 3 if self.is_complex or (self.parameters and self.filtering.room) else version
+        version = 3 if self.is_complex or self.filtering.room else version
         return Layout("run", axes, variables, attributes, version)
 
 

@@ -27,7 +27,18 @@ _KEYS = {
     "solver": [*_fields(SolverSettings), "start", "increments"],
     "output": _fields(Output),
     "study": ["vary", "values", "runs", "reference", "variants"],
-    "estimate": ["observable", "atol", "rtol", "above", "confidence", "refine", "minutes"],
+    "estimate": [
+        "observable",
+        "atol",
+        "rtol",
+        "above",
+        "confidence",
+        "refine",
+        "minutes",
+        "at",
+        "quantile",
+        "integrator",
+    ],
 }
 # The tables that have a command of their own, and what each must have.
 _COMMANDS = {"study": "vary, values, runs and reference", "estimate": "observable, and atol or rtol"}
@@ -137,5 +148,5 @@ class Job:
     @staticmethod
     def _check_place(key: str, table: str | None) -> None:
         home = next((name for name, keys in _KEYS.items() if key in keys), table)
-        if home != table:
+        if home != table and key not in _KEYS.get(table or "", ()):
             raise InputError(f"{table + '.' if table else ''}{key} is in the wrong place; put it in [{home}]")
