@@ -2,7 +2,6 @@
 
 import math
 import sys
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,15 +14,22 @@ from dlr_mpi.equation import terms
 from dlr_mpi.equation.sde import Equation
 from dlr_mpi.equation.settings import SolverSettings
 
-_LARGE_ERROR = 0.05  # of the spread
-_LARGE_STEP_ERROR = 0.1
-_ROUNDING = 2 * sys.float_info.epsilon  # of the size, in one step
-_SHARED_ROUNDING = 1e-13  # of the size: that of the modes, which moves all particles alike
-_IF_NO_SPREAD = 1e-9  # of the size: the error that counts where full order has no spread
-_LOST_WITH_NO_SPREAD = 1e-3  # likewise, for a small component
-_FIRST_STEPS = 20  # in which a spread has hardly formed, so that any step error is large against it
-_HARDLY_ANY = 1e-4  # of the step error: a spread that is no measure for it
+# Errors are measured against the ensemble's spread. Past these shares of it, they show in a plot of its bands.
+_LARGE_ERROR, _LARGE_STEP_ERROR = 0.05, 0.1
+_ROUNDING = 2 * sys.float_info.epsilon  # One step rounds a value by about this share of it.
+_SHARED_ROUNDING = (
+    1e-13  # The rounding of the modes moves all particles alike, by up to this share of their size.
+)
+# Where full order has no spread, errors are measured against the size. A run should then be exact but for rounding,
+# and a small component should keep three digits.
+_IF_NO_SPREAD, _LOST_WITH_NO_SPREAD = 1e-9, 1e-3
+_FIRST_STEPS = 20  # The step error of a rough start passes within so many steps, so those are not judged.
+_HARDLY_ANY = 1e-4  # A spread under this share of the step error is no measure for it, and the size is used.
 
+_RANK_AT_MAX = (
+    "By t = {t:g} the rank had reached its max, {rank}, with the tolerance unmet. "
+    "Raise rank.max, or the tolerance."
+)
 _FROM_STEPS = {
     Flag.SINGULAR_GRAMIAN: (
         'By t = {t:g} the Gramian was too near singular for scheme "em", whose result may be badly wrong. '
@@ -31,11 +37,9 @@ _FROM_STEPS = {
     ),
     Flag.UNSTABLE_STEP: (
         "At t = {t:g} each step enlarges a mode that the equation does not, so it is unstable and the result is "
-        "wrong. Use a smaller dt, or step the stiff part implicitly, by SemiImplicit(f) or Linear(A, implicit=True)."
+        "wrong. Use {steadier}."
     ),
-    Flag.RANK_AT_MAX: (
-        "By t = {t:g} the rank had reached its max, {rank}, with the tolerance unmet. Raise rank.max, or the tolerance."
-    ),
+    Flag.RANK_AT_MAX: _RANK_AT_MAX,
 }
 
 
@@ -52,24 +56,31 @@ class _Part:
         )
         rounding = _ROUNDING * self.size * math.sqrt(steps + 1)
         self.has_spread = self.true_spread > rounding or self.spread > rounding + MAYBE_ROUNDING * self.size
-        # A spread that starts at zero, and is fed by another field's, grows faster than the time.
-        self.is_forming = measured.next_variances[components].sum() > measured.variances[components].sum() * (
+        # A variance that a noise has fed from the start grows at most as t. One that grows faster than t² began late,
+        # or is fed by another field's.
+        self.is_forming = measured.next_variances[components].sum() > self.true_spread**2 * (
             1 + 2 / (steps + 1)
         )
         self._shared = min(root(measured.biases), _SHARED_ROUNDING * self.size)
         self.is_rounding = self.size <= root(measured.cancelled) < math.inf
 
     def exceeds(self, allowed: float) -> bool:
-        """Whether the error does, by more than rounding."""
+        """Whether the low-rank error does, by more than rounding."""
         floor = (_ROUNDING if self.has_spread else _IF_NO_SPREAD) * self.size
-        beyond = self.error * self.error - self._shared * self._shared > (allowed + floor) * (allowed + floor)
+        beyond = self.error > math.hypot(allowed + floor, self._shared)
         return self.error == math.inf or (beyond and not self.is_rounding)
+
+    def step_is_long(self, atol: float) -> bool:
+        """Whether the step error is large, by more than rounding."""
+        measure = self.spread if self.spread > _HARDLY_ANY * self.step_error else self.size
+        large = self.step_error > _LARGE_STEP_ERROR * measure + atol + _SHARED_ROUNDING * self.size
+        return large and self.has_spread and not self.is_rounding
 
 
 def warnings_for(
     statistics: Statistics,
     measured: Measured,
-    fields: Mapping[str, slice],
+    equation: Equation,
     raised: Flag,
     settings: SolverSettings,
     steps: int,
@@ -79,34 +90,41 @@ def warnings_for(
     is_full = rank >= min(len(statistics.mean), settings.particles)
     unstable, atol = Flag.UNSTABLE_STEP in raised, adaptive.atol if adaptive else 0.0
     warnings = {
-        flag: _FROM_STEPS[flag].format(t=t, rank=settings.max_rank)
+        flag: _FROM_STEPS[flag].format(
+            t=t, rank=settings.max_rank, steadier=steadier_step(equation, settings)
+        )
         for flag in raised
         if not (flag is Flag.RANK_AT_MAX and is_full)
     }
-    for name, components in (fields or {"": slice(None)}).items():
+    for name, components in (equation.fields or {"": slice(None)}).items():
         part = _Part(components, statistics, measured, steps)
         whose = f"the spread of {name!r}" if name else "the ensemble's spread"
         what = f"the low-rank error of {name!r}" if name else "the low-rank error"
         said = f"At t = {t:g} {what} is {_share(part.error, part.spread, whose)}"
         if part.error == math.inf:
             said = f"By t = {t:g} the shadows, stepped at full order, had blown up"
-        remedy = _remedy(settings, unstable or part.error == math.inf, is_full)
+        remedy = "a smaller dt" if unstable or part.error == math.inf else _more_accuracy(settings, is_full)
         if part.exceeds(_LARGE_ERROR * part.spread + atol):
             warnings.setdefault(Flag.ERROR_LARGE, f"{said}. Try {remedy}.")
         if adaptive and part.exceeds(adaptive.tolerance * part.spread + atol):
             if rank == adaptive.max and not (is_full or unstable):
-                warnings[Flag.RANK_AT_MAX] = _FROM_STEPS[Flag.RANK_AT_MAX].format(t=t, rank=rank)
+                warnings[Flag.RANK_AT_MAX] = _RANK_AT_MAX.format(t=t, rank=rank)
             else:
                 warnings.setdefault(
                     Flag.TOLERANCE_MISSED, f"{said}, which is over the tolerance. Try {remedy}."
                 )
-        if not unstable and _step_is_long(part, atol, steps, settings.grid.steps):
+        # A spread that is still forming may yet outgrow the step error, so it is judged later, or at the end.
+        is_due = steps == settings.grid.steps or (steps >= _FIRST_STEPS and not part.is_forming)
+        if is_due and not unstable and part.step_is_long(atol):
             moved = _share(part.step_error, part.spread, whose)
+            higher = ', or integrator="heun" or "rk4"' * (
+                settings.integrator == "euler" and not _has_map(equation)
+            )
             warnings.setdefault(
                 Flag.STEP_ERROR_LARGE,
-                f"At t = {t:g} halving the time step moves the paths by {moved}. Use a smaller dt.",
+                f"At t = {t:g} halving the time step moves the paths by {moved}. Use a smaller dt{higher}.",
             )
-    if not unstable and (lost := _lost(statistics, measured, steps, atol)):
+    if not unstable and (lost := _lost(statistics, measured, equation, steps, atol)):
         warnings[Flag.COMPONENT_LOST] = f"At t = {t:g} {lost}"
     if spoilt := [
         repr(name) for name, of in statistics.observables.items() if not np.isfinite(of.mean).all()
@@ -124,17 +142,9 @@ def _share(error: float, spread: float, whose: str) -> str:
     )
 
 
-def _step_is_long(part: _Part, atol: float, steps: int, last: int) -> bool:
-    """A spread that is still forming outgrows the step error, so the share that would be left at the end counts."""
-    if steps < min(_FIRST_STEPS, last):
-        return False
-    measure = part.spread if part.spread > _HARDLY_ANY * part.step_error else part.size
-    measure *= last / steps if part.is_forming else 1.0
-    large = part.step_error > _LARGE_STEP_ERROR * measure + atol + _SHARED_ROUNDING * part.size
-    return large and part.has_spread and not part.is_rounding
-
-
-def _lost(statistics: Statistics, measured: Measured, steps: int, atol: float) -> str | None:
+def _lost(
+    statistics: Statistics, measured: Measured, equation: Equation, steps: int, atol: float
+) -> str | None:
     """Names the small groups whose error is large against their own spread."""
     lost, first = [], None
     for group in measured.small:
@@ -146,8 +156,11 @@ def _lost(statistics: Statistics, measured: Measured, steps: int, atol: float) -
             first = first or part
     if first is None:
         return None
+    components = np.unique(
+        np.concatenate(lost) // (2 if equation.is_complex else 1)
+    )  # as the user numbers them
     return (
-        f"{_named(np.sort(np.concatenate(lost)))} lost beside far larger ones: the low-rank error there is "
+        f"{_named(components)} lost beside far larger ones: the low-rank error there is "
         f"{_share(first.error, first.true_spread, 'the spread there')}. Give quantities of unlike size their own "
         "fields, as in SDE(..., fields={'u': n, 'v': n}), so that each counts alike."
     )
@@ -163,9 +176,8 @@ def _named(group: np.ndarray) -> str:
     )
 
 
-def _remedy(settings: SolverSettings, is_unstable: bool, is_full_rank: bool) -> str:
-    if is_unstable:
-        return "a smaller dt, or an implicit term"
+def _more_accuracy(settings: SolverSettings, is_full_rank: bool) -> str:
+    """The ways to a smaller low-rank error that are open to this run."""
     remedies = {
         "a smaller tolerance": settings.adaptive,
         "a higher rank, or an adaptive one": not (settings.adaptive or is_full_rank),
@@ -182,7 +194,7 @@ def steadier_step(equation: Equation, settings: SolverSettings) -> str:
     drift = list(equation.drift.values())
     found = [term for term in drift if isinstance(term, terms.SemiImplicit)]
     implicit = [*found, *(term for term in drift if isinstance(term, terms.Linear) and term.implicit)]
-    has_map = any(isinstance(term, terms.FlowMap) for term in drift)
+    has_map = _has_map(equation)
     ways = {
         "a smaller dt": True,
         "an implicit step on the stiff part, by SemiImplicit(f) or Linear(A, implicit=True), with theta=0.5 for a "
@@ -192,3 +204,7 @@ def steadier_step(equation: Equation, settings: SolverSettings) -> str:
         'integrator="rk4" if the mode is an oscillation': not (settings.integrator == "rk4" or has_map),
     }
     return "; or ".join(way for way, is_open in ways.items() if is_open)
+
+
+def _has_map(equation: Equation) -> bool:
+    return any(isinstance(term, terms.FlowMap) for term in equation.drift.values())

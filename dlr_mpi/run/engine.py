@@ -183,14 +183,11 @@ class Engine:
         found = statistics.summarise(
             ensemble.modes, Y, observed, measured.errors, measured.step_errors, fields
         )
-        raised = (
-            Flag(self._ledger.warnings)
-            | self._foreseen
-            | Flag(Flag.UNSTABLE_STEP * shadows.zigzag(ensemble, self.steps_done))
-        )
-        return dataclasses.replace(
-            found, warnings=warnings_for(found, measured, fields, raised, self._settings, self.steps_done)
-        )
+        raised = Flag(self._ledger.warnings) | self._foreseen
+        if Flag.UNSTABLE_STEP not in raised and shadows.see_a_blow_up(ensemble, self.steps_done):
+            raised |= Flag.UNSTABLE_STEP
+        warnings = warnings_for(found, measured, model.equation, raised, self._settings, self.steps_done)
+        return dataclasses.replace(found, warnings=warnings)
 
     def _moments(self, name: str) -> tuple[Moments, Moments]:
         """Of an observable on this process's particles, and of what full order adds to it on its shadows."""

@@ -187,6 +187,26 @@ def test_a_step_that_turns_unstable_late_is_a_warning_with_or_without_shadows(sh
     assert len(alarms(caplog)) == 1
 
 
+@pytest.mark.parametrize(
+    ("integrator", "theta", "remainder"),
+    [("euler", 0.5, -0.004), ("euler", 1, 1.5), ("heun", 1, 3), ("rk4", 0.5, 1.5)],
+)
+def test_a_blow_up_of_a_few_particles_is_a_warning_without_shadows(integrator, theta, remainder, caplog):
+    """Only a state that the start does not show sets it off, and only in one particle in fifty."""
+
+    def drift(t, x, p):
+        return remainder * (p > 0.98) * (np.abs(x).max(axis=0) > 1e-3) * (L @ x)
+
+    drift = [dlr.Linear(L, implicit=True, theta=theta), drift]
+    solver = {"rank": 50, "particles": 400, "shadows": 0, "integrator": integrator, "t_end": 1}
+    sim = simulation(drift, 50, 0.01, parameters=lambda random: random.uniform(1), **solver)
+    assert not alarms(caplog)
+    sim.run()
+    assert np.abs(sim.mean()).max() > 1e3
+    (alarm,) = alarms(caplog)
+    assert "SemiImplicit" not in alarm
+
+
 def test_a_wave_that_stiffens_late_is_foreseen(caplog):
     def drift(t, x):
         return np.array([x[1], -(1 + 5000 * (t > 0.6)) * x[0]])

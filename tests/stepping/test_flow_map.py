@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import dlr_mpi as dlr
+from tests.harness import warnings_in
 
 START = np.array([1.0, -0.5, 0.3])
 B = np.array([[0.2], [0.1], [0.0]])
@@ -48,6 +49,26 @@ def test_it_is_traced_and_sampled_with_its_parameters():
     errors = sim.U.T @ sim.Y[:, :100] - sim.replay(range(100))
     assert np.sqrt(np.sum(errors**2) / 100 / sim.variance().sum()) < 1e-2
     assert "sampled" in sim.explain()
+
+
+def test_the_step_error_is_that_of_the_map():
+    def step_error(dt):
+        sim = dlr.Simulation(
+            dlr.SDE(3, dlr.FlowMap(midpoint), None, START), rank=3, particles=9, t_end=1, dt=dt
+        )
+        sim.run()
+        return sim.step_error()
+
+    assert step_error(0.1) / step_error(0.05) == pytest.approx(4, rel=0.1)
+
+
+def test_a_map_in_discrete_time(caplog):
+    sde = dlr.SDE(1, dlr.FlowMap(lambda t, x, dt: 3.9 * x * (1 - x)), None, lambda random: random.uniform(1))
+    sim = dlr.Simulation(sde, rank=1, particles=50, t_end=25, dt=1)
+    sim.run()
+    assert np.isnan(sim.step_error()) and not warnings_in(caplog)
+    with pytest.raises(dlr.InputError, match="same state whatever dt is"):
+        dlr.Simulation(sde, rank=1, particles=50, t_end=2.5, dt=1)
 
 
 def test_a_stepper_that_overshoots_is_named(caplog):

@@ -198,3 +198,13 @@ def test_a_study_measures_each_integrator_s_order(tmp_path):
     study.run(tmp_path / "study.h5")
     with dlr.open(tmp_path / "study.h5") as result:
         assert result.slope == pytest.approx([1, 2, 4], abs=0.2)
+
+
+@pytest.mark.parametrize(("integrator", "order"), [("euler", 1), ("heun", 2), ("rk4", 4)])
+def test_the_step_error_falls_at_the_integrator_s_order_and_is_most_of_the_true_error(integrator, order):
+    for steps in (10, 20):
+        sde = dlr.SDE(2, dlr.Linear([[0, 1], [-1, 0]]), None, [1, 0])
+        sim = dlr.Simulation(sde, rank=2, particles=8, t_end=1, dt=1 / steps, integrator=integrator)
+        sim.run()
+        true_error = np.linalg.norm(sim.mean() - [np.cos(1), -np.sin(1)])
+        assert sim.step_error() == pytest.approx((1 - 2.0**-order) * true_error, rel=0.03)
