@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from dlr_mpi import models, simd
     from dlr_mpi.equation.initial import LowRank
+    from dlr_mpi.equation.observations import Observations
     from dlr_mpi.equation.sde import SDE
     from dlr_mpi.equation.settings import Adaptive
     from dlr_mpi.equation.terms import (
@@ -48,6 +49,7 @@ __all__ = [
     "Linear",
     "LowRank",
     "MatrixFree",
+    "Observations",
     "Output",
     "Pointwise",
     "Quadratic",
@@ -89,6 +91,7 @@ _HOMES = {
         "SemiImplicit",
         "Stratonovich",
     ),
+    "equation.observations": ("Observations",),
     "equation.sde": ("SDE",),
     "equation.settings": ("Adaptive",),
     "lowering.tracing.linear_map": ("linear_map",),

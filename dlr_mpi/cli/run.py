@@ -34,6 +34,7 @@ def run(
     with job.locating_errors():
         with team.together():
             solver, saving, model = job.solver(), job.output(overwrite), job.model()
+            solver |= job.observations(model.sde.observables)
 
         from dlr_mpi.run.planned import PlannedRun  # It brings in Numba, so the quick checks come first.
 

@@ -39,7 +39,7 @@ class Outlook:
             axis=(1, 2)
         )
 
-    def to_come(self, forecast: Forecast, updates: int, last: np.ndarray | None) -> np.ndarray:
+    def to_come(self, forecast: Forecast, updates: int, last: list[float] | None) -> np.ndarray:
         """The spreads that so many `updates` like the next will leave. `last` is P_last, if there was one."""
         root = forecast.root[: len(self._ensemble.stored)]
         squares, directions = np.linalg.eigh(forecast.sensed.T @ forecast.sensed)

@@ -70,7 +70,7 @@ _NOTHING = Moments(0, np.zeros(0), np.zeros(0))
 
 def moments_of_Y(ensemble: Ensemble) -> Moments:
     """Over this process's particles."""
-    total, rank = _NOTHING, len(ensemble.U)
+    total, rank = _NOTHING, len(ensemble.R)
     for piece in pieces(ensemble.particles, max(2**16 // rank, 256)):
         Y, squares = ensemble.Y_of(piece), np.zeros((rank, rank))
         mean = Y.mean(axis=1)

@@ -1,6 +1,7 @@
 """Readings of some sensors, with what they measure and how wrong they may be."""
 
 import copy
+import hashlib
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -96,7 +97,39 @@ def listed(observations: Any) -> tuple[Observations, ...]:
     return tuple(sets)
 
 
-def only(observations: Observations, rows: np.ndarray) -> Observations:
+def one_row(
+    t: float, values: Any, operator: Any, std: Any, covariance: Any, inflation: float
+) -> Observations:
+    """The arguments of `Simulation.assimilate`, as a set."""
+    if arrays.has_rows(values):
+        raise InputError(
+            "assimilate() takes one row of values, of shape (o,); give many times as observations="
+        )
+    row = list(values) if isinstance(values, list | tuple) else np.ma.atleast_1d(values)
+    readings = Observations(
+        [t], [row] if isinstance(row, list) else row[None], operator, std, covariance, inflation
+    )
+    if np.isnan(readings.values).all():
+        raise InputError(
+            "the values of assimilate() are all NaN; leave out the call when there is no reading"
+        )
+    return readings
+
+
+def digest_of(observations: Observations) -> str:
+    """Tells a set from any other, but for its operator."""
+    digest, gaps = hashlib.sha256(), np.isnan(observations.values)
+    errors = (
+        standard_deviations(observations)[~gaps]
+        if observations.covariance is None
+        else observations.covariance
+    )
+    for part in ([observations.inflation], observations.times, gaps, observations.values[~gaps], errors):
+        digest.update(np.asarray(part, float).tobytes())
+    return digest.hexdigest()
+
+
+def only(observations: Observations, rows: Any) -> Observations:
     """The same set with some of its rows."""
     part = copy.copy(observations)
     part.times, part.values = observations.times[rows], observations.values[rows]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.equation.grid import SAME_TIME, SplitGrid, TimeGrid
-from dlr_mpi.equation.observations import Observations, only, standard_deviations
+from dlr_mpi.equation.observations import Observations, digest_of, only
 from dlr_mpi.errors import InputError
 
 
@@ -92,16 +92,8 @@ class Schedule:
 
     def digest(self, until: float = math.inf) -> str:
         """Tells the readings up to a time from any others, whatever their operators."""
-        digest = hashlib.sha256()
-        for number, each in enumerate(self.sets):
-            if count := int(np.searchsorted(each.times, until, side="right")):
-                values = each.values[:count]
-                gaps = np.isnan(values)
-                std = standard_deviations(each)[:count] if each.covariance is None else each.covariance
-                errors = std[~gaps] if each.covariance is None else std
-                for part in ([number, each.inflation], each.times[:count], gaps, values[~gaps], errors):
-                    digest.update(np.asarray(part, float).tobytes())
-        return digest.hexdigest()
+        past = (only(each, each.times <= until) for each in self.sets)
+        return hashlib.sha256(" ".join(map(digest_of, past)).encode()).hexdigest()
 
 
 def _has_values(observations: Observations) -> np.ndarray:

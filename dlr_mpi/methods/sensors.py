@@ -41,8 +41,10 @@ class Sensors:
         """The values of the sensors that are `used`. It is `Affine` if it can be, and holds until the next call."""
         model, node = self._model, self.node
         if isinstance(node, Call):
-            traced = self._traced and model.functions.wanted(node) and model.functions.graph(node, t)
-            node = traced or model.functions.untraced(node)
+            functions = model.functions
+            root = functions.graph(node, t) if self._traced and functions.wanted(node) else None
+            # The first trace tells whether tracing pays. If not, it goes unused, as it would after a resume.
+            node = root if root and functions.wanted(node) else functions.untraced(node)
         basis = ensemble.R.T @ ensemble.modes  # X = basisᵀ Ỹ
         sizes = group_sizes(model, len(basis))
         monomials = Monomials(sizes, lambda *product: False)(node)

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dlr_mpi.ensemble.change import Change
 from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.ensemble.full_order import FullOrder
+from dlr_mpi.ensemble.records import Record
 from dlr_mpi.equation.brownian import Brownian
 from dlr_mpi.equation.sources import Sources
 from dlr_mpi.kernels.products import product, product_plus
@@ -17,29 +19,35 @@ from dlr_mpi.methods.sensors import Affine, Prediction
 
 
 @dataclass(frozen=True, eq=False)
-class Update:
+class Gain(Record):
     """For a whole state v = [X; p], once it is inflated: v ← v + directionsᵀ (target − weights Z + ξ).
 
     Z are the `used` values of the operator. For a matrix the product with `weights` is taken in advance, so Z is X.
-    The normals ξ are a pure function of the seed, the stream, the particle and `number`, which is part of the format.
     """
 
-    step: int
+    directions: np.ndarray  # (r, d + q)
+    target: np.ndarray  # (r,)
+    weights: np.ndarray  # (r, values used)
+    used: np.ndarray | None  # None for a matrix
+    observable: str | None  # the operator's name, if it has one
+    inflation: float
+    mean: np.ndarray | None  # (d + q,), if there is inflation
+    node: Node | None = field(default=None, compare=False)  # the operator's graph, unless it is a matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Update(Change):
+    """One row of readings, taken in. The fields that are not compared are not saved in a checkpoint either."""
+
     number: int  # among the updates of its run
     t: float
     innovation: float
     log_likelihood: float
     count: int  # of the values that it took in
     set: int  # the number of its set of readings, or `BY_HAND`
-    operator: str | None  # None for a matrix, an observable's name, or "" for any other function
-    inflation: float
-    mean: np.ndarray  # (d + q,), or empty without inflation
-    directions: np.ndarray  # (r, d + q)
-    target: np.ndarray  # (r,)
-    weights: np.ndarray  # (r, values used)
-    used: np.ndarray
-    # A checkpoint holds neither the operator's graph nor the move of the low-rank particles.
-    node: Node | None = field(default=None, compare=False)
+    gain: Gain | None  # None once there is no room to keep it for replays
+    variances: list[float] | None = None  # of each field afterwards, for the steering
+    spreads_to_come: np.ndarray | None = field(default=None, compare=False)
     move: Callable[[Ensemble], None] | None = field(default=None, compare=False)
 
     def low_rank(self, ensemble: Ensemble) -> None:
@@ -47,18 +55,19 @@ class Update:
         self.move(ensemble)
 
     def full_order(self, paths: FullOrder) -> None:
-        dim, v = len(paths.X), Inflation(self.inflation, self.mean)(np.vstack([paths.X, paths.p]))
-        Z = v[:dim]
-        if self.operator is not None:
-            assert self.node
-            Z = evaluate(self.node, {"x": Z, "p": v[dim:]}, self.t)[self.used]
-        xi = np.empty((len(self.target), v.shape[1]))
-        perturbations(paths.sources).fill(xi, self.number, 1.0, paths.particles)  # type: ignore[attr-defined]
-        v += self.directions.T @ (self.target[:, None] - self.weights @ Z + xi)
+        gain, dim, v = self.gain, len(paths.X), np.vstack([paths.X, paths.p])
+        assert gain
+        if gain.mean is not None:
+            v = Inflation(gain.inflation, gain.mean)(v)
+        Z = evaluate(gain.node, {"x": v[:dim], "p": v[dim:]}, self.t)[gain.used] if gain.node else v[:dim]
+        xi = np.empty((len(gain.target), v.shape[1]))
+        perturbations(paths.sources).fill(xi, self.number, 1.0, paths.particles)
+        v += gain.directions.T @ (gain.target[:, None] - gain.weights @ Z + xi)
         paths.X, paths.p = v[:dim].copy(), v[dim:].copy()
 
 
 def perturbations(sources: Sources) -> Brownian:
+    """The normals ξ, with an update's number as the step. This mapping is part of the file format."""
     return Brownian(sources.seed, sources.stream, "readings")
 
 

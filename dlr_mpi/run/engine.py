@@ -41,11 +41,17 @@ class Engine:
 
     @np.errstate(all="ignore")
     def __init__(
-        self, problem: Problem, team: Team, snapshot: Snapshot | None = None, foreseen: int = 0
+        self,
+        problem: Problem,
+        team: Team,
+        snapshot: Snapshot | None = None,
+        foreseen: int = 0,
+        start_share: float = 1.0,
     ) -> None:
         """Start from `snapshot`, or else from the initial samples.
 
         The model must have passed its checks. The warnings that those have `foreseen` hold for every row.
+        The fit of the initial samples aims at `start_share` of an adaptive rank's tolerance.
         """
         self._foreseen = Flag(foreseen)
         settings, dynamics, sources = problem.settings, problem.dynamics, problem.sources
@@ -57,7 +63,7 @@ class Engine:
         self._stepper = Stepper(settings, self.sweep, dynamics.implicit, exchange, team)
         with team.together():
             self._shadows = shadows = Shadows(dynamics, sources, settings, team)
-        self._ledger = ledger = self._restore(snapshot) if snapshot else self._begin()
+        self._ledger = ledger = self._restore(snapshot) if snapshot else self._begin(start_share)
         context = Context(settings, dynamics, sources, self.sweep, exchange, team)
         self._steering = Steering(context, self._stepper, ledger.steering)
         self._observer = Observer(problem.model, settings, self.ensemble)
@@ -148,6 +154,13 @@ class Engine:
         with self._together():
             self.state.apply(change)
         self._take_sums()
+        if self._observer.running.state.size:
+            with self._together():
+                self._observer.advance(self.t, 0.0)
+
+    def expect(self, source: int, spreads: np.ndarray | None) -> None:
+        """Note the spread of each field that changes from a `source` will leave, or that none is to come."""
+        self._steering.expect(self.steps_done, source, self._team.broadcast(spreads))
 
     def _under_way(self, error: Exception) -> Exception:
         """Say when the model failed. Once the run has begun, a wrong value from it is no longer bad input."""
@@ -237,8 +250,11 @@ class Engine:
             return records.from_arrays(shared, "ledger")
         return older_states.ledger_of(snapshot, self._settings, self.local)
 
-    def _begin(self) -> Ledger:
+    def _begin(self, share: float) -> Ledger:
         problem, settings = self.problem, self._settings
+        if (rank := settings.adaptive) and share < 1:
+            rank = dataclasses.replace(rank, tolerance=share * rank.tolerance, atol=share * rank.atol)
+            settings = dataclasses.replace(settings, rank=rank)
         self.ensemble, left_out = start.fit(problem.model.equation, problem.sources, settings, self._team)
         self._take_sums()
         return Ledger(self._team.broadcast(Decisions.first(self.ensemble, settings.particles)), left_out)

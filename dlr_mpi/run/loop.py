@@ -145,7 +145,7 @@ class Runner:
         engine = self.engine()
         with self._failing():
             votes, self._unsaved = engine.step(votes), False
-            if engine.steps_done in self.setup.schedule.due:
+            if self.setup.schedule.sets:
                 self._filter.assimilate_due()
                 self._warn(self._filter.warnings(engine.steps_done - 1))
         if engine.steps_done == self.setup.settings.grid.steps and self.team.is_root:
@@ -270,6 +270,9 @@ class Runner:
     def _leave(self, driver: Driver, recorder: Recorder | None, barrier: failing.TimedBarrier | None) -> None:
         """The user left the loop, maybe on this process alone: no collective is safe until all have come."""
         if self.steps_done == self.setup.settings.grid.steps:
+            return
+        if self._failure:  # An update in the loop's body was cut short.
+            driver.leave("failed", self._failure)
             return
         together = barrier is not None and not sys.is_finalizing() and barrier.all_here()
         if recorder is None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.common import checks
+from dlr_mpi.control.outlook import START_SHARE
 from dlr_mpi.ensemble.ensemble import pieces
 from dlr_mpi.equation.initial import Samples, read_from
 from dlr_mpi.equation.observations import listed
@@ -102,7 +103,9 @@ class Setup:
             # The first run takes over the model that the checks have built, with its factorisations.
             dynamics = self._unused.pop() if self._unused and not settings else None
             problem = self.problem(settings, dynamics)
-        return Engine(problem, self.team, snapshot, self.warned)
+        return Engine(
+            problem, self.team, snapshot, self.warned, START_SHARE if self.schedule.updates else 1.0
+        )
 
     def problem(self, settings: SolverSettings | None = None, dynamics: Dynamics | None = None) -> Problem:
         return Problem.of(
@@ -128,7 +131,9 @@ class Setup:
 
     def probe(self) -> dict[str, Any]:
         """The values that tell this model, start and increments from any other."""
-        probe = identity.probe(self.sde, self.settings, self._probe)
+        # Readings to come may change, and the times at which the model is tried must not change with them.
+        uncut = dataclasses.replace(self.settings, cuts=()) if self.settings.cuts else self.settings
+        probe = identity.probe(self.sde, uncut, self._probe)
         few = slice(0, min(_PROBED_PARTICLES, self.settings.particles))
         if self.start:
             X = self.start.U.T @ self.start.Y(few)

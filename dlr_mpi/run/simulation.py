@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.diagnostics.statistics import Observed, Statistics
+from dlr_mpi.equation.observations import Observations, digest_of, one_row
 from dlr_mpi.equation.sde import SDE
 from dlr_mpi.equation.settings import Adaptive
 from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.collective import require_all
+from dlr_mpi.results.updates import Assimilation, Updates
 from dlr_mpi.run import failing
 from dlr_mpi.run.destination import check_arguments
 from dlr_mpi.run.driver import Driver, Options
 from dlr_mpi.run.explain import explain
+from dlr_mpi.run.filtering import check_can_update, check_same_readings
 from dlr_mpi.run.finished import Finished
 from dlr_mpi.run.loop import Runner
 from dlr_mpi.run.output import Output, options_for
@@ -68,6 +71,8 @@ class Simulation:
     integrator
         ``"euler"``, ``"heun"`` or ``"rk4"``, of order 1, 2 and 4 without noise. The last two have weak order 2 with
         an additive noise.
+    observations
+        Readings to assimilate, each row when its time is reached. A time between two steps splits the step.
     """
 
     def __init__(
@@ -92,6 +97,7 @@ class Simulation:
         trace: bool = True,
         sample: float | None = None,
         integrator: str = "euler",
+        observations: Observations | Sequence[Observations] | None = None,
     ) -> None:
         arguments = {name: value for name, value in locals().items() if name not in ("self", "sde")}
         if isinstance(start, Simulation):
@@ -134,6 +140,11 @@ class Simulation:
         return self._setup.problem().sources.p(range(self.local.start, self.local.stop))
 
     @property
+    def updates(self) -> Updates:
+        """The `t`, `innovation` and `log_likelihood` of each update so far, as arrays."""
+        return Updates.of(self._runner.record())
+
+    @property
     def local(self) -> slice:
         """This process's particles, as a slice of the ensemble."""
         return self._setup.team.share(self._setup.settings.particles)
@@ -167,7 +178,25 @@ class Simulation:
         """
         setup = self._setup
         require_all(setup.team, "replay()")
-        return setup.equation.users_states(replay(setup, particles, self._runner.steps_done))
+        return setup.equation.users_states(
+            replay(setup, particles, self._runner.steps_done, self._runner.changes())
+        )
+
+    def assimilate(
+        self, values: Any, operator: Any, std: Any = None, covariance: Any = None, inflation: float = 1
+    ) -> Assimilation:
+        """Update the particles and their parameters now, by one row of `values`. Collective.
+
+        The arguments are as for `Observations`. The result has this update's `innovation` and `log_likelihood`.
+        """
+        setup = self._setup
+        require_all(setup.team, "assimilate()")
+        with setup.team.together():
+            check_can_update(setup.settings.particles)
+            readings = one_row(self.t, values, operator, std, covariance, inflation)
+        check_same_readings(digest_of(readings), setup.team)
+        update = self._runner.assimilate(readings)
+        return Assimilation(update.t, update.innovation, update.log_likelihood)
 
     def explain(self) -> str:
         """What was found in each function and what a particle costs, or what stopped the search. Not collective."""

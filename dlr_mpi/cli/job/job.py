@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -110,6 +110,14 @@ class Job:
             ]
         return solver
 
+    def observations(self, observables: Collection[str]) -> dict[str, Any]:
+        """The argument of `Simulation` for the [[observations]] tables, if there are any."""
+        if "observations" not in self.tables:
+            return {}
+        from dlr_mpi.cli.job.observations import read_observations  # It brings in SciPy.
+
+        return {"observations": read_observations(self.tables["observations"], self.file.parent, observables)}
+
     def output(self, overwrite: bool = False) -> Output:
         """The [output] table, with ``--overwrite``. The file is named after the job by default."""
         table = {"file": f"{self.file.stem}.h5"} | self.tables.get("output", {})
@@ -120,11 +128,17 @@ class Job:
 
     def _check_keys(self) -> None:
         for name, table in self.tables.items():
+            if name == "observations":
+                if other := next((command for command in _COMMANDS if command in self.tables), None):
+                    raise InputError(
+                        f"observations go with `dlr-mpi run` alone; remove them, or the [{other}] table"
+                    )
+                continue
             if name not in _KEYS:
                 self._check_place(name, None)
                 raise InputError(
-                    f"{name} is not a known table. {checks.suggestion(name, _KEYS)}"
-                    "The tables are [model], [solver], [output], [study] and [estimate]"
+                    f"{name} is not a known table. {checks.suggestion(name, [*_KEYS, 'observations'])}"
+                    "The tables are [model], [solver], [[observations]], [output], [study] and [estimate]"
                 )
             if not isinstance(table, dict):
                 raise checks.refuse(name, table, f"write a line [{name}], and its keys below that")

@@ -19,6 +19,13 @@ def apply(tables: dict[str, Any], override: str) -> str:
 def put(tables: dict[str, Any], key: str, value: Any) -> str:
     """Set a dotted key in `tables`, and return it."""
     *parents, name = key.split(".")
+    if parents[0] == "observations" and isinstance(sets := tables.get("observations"), list):
+        number = parents[1] if len(parents) > 1 else "0" * (len(sets) == 1)
+        if not (number.isdecimal() and int(number) < len(sets) and isinstance(sets[int(number)], dict)):
+            raise InputError(
+                f"--set {key} needs the number of its table, from 0, as in observations.0.{name}"
+            )
+        tables, parents = sets[int(number)], parents[2:]
     for parent in parents:
         if not isinstance(tables.get(parent), dict):
             tables[parent] = {}
