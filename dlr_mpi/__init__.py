@@ -26,10 +26,12 @@ if TYPE_CHECKING:
     )
     from dlr_mpi.errors import InputError, RunError, Stopped
     from dlr_mpi.estimators.answer.estimate import estimate
+    from dlr_mpi.estimators.sensitivity.sensitivity import sensitivity
     from dlr_mpi.estimators.study.study import Study
     from dlr_mpi.lowering.tracing.linear_map import linear_map
     from dlr_mpi.results.answer import Answer
     from dlr_mpi.results.reader import Result, StudyResult, open
+    from dlr_mpi.results.sensitivity import Sensitivity
     from dlr_mpi.run.output import Output
     from dlr_mpi.run.simulation import Simulation
 
@@ -57,6 +59,7 @@ __all__ = [
     "RunError",
     "Running",
     "SemiImplicit",
+    "Sensitivity",
     "Simulation",
     "Stopped",
     "Stratonovich",
@@ -66,6 +69,7 @@ __all__ = [
     "linear_map",
     "models",
     "open",
+    "sensitivity",
     "simd",
 ]
 
@@ -74,6 +78,8 @@ _HOMES = {
     "estimators.study.study": ("Study",),
     "estimators.answer.estimate": ("estimate",),
     "results.answer": ("Answer",),
+    "estimators.sensitivity.sensitivity": ("sensitivity",),
+    "results.sensitivity": ("Sensitivity",),
     "errors": ("InputError", "RunError", "Stopped"),
     "equation.initial": ("LowRank",),
     "equation.terms": (

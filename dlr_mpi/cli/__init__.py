@@ -15,6 +15,7 @@ _HOMES = {
     "run": "run",
     "study": "study",
     "estimate": "estimate",
+    "sensitivity": "estimate",
     "info": "results",
     "plot": "results",
     "export": "results",
@@ -30,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             options = vars(parser().parse_args(argv))
             name = options.pop("command")
             # This early, so that a scheduler's signal during the imports does not kill the job.
-            resumable = name in ("run", "study", "estimate") and not options.get("dry_run")
+            resumable = "resume" in options and not options.get("dry_run")
             with signals.catching() if resumable else contextlib.nullcontext():
                 getattr(importlib.import_module(f"dlr_mpi.cli.{_HOMES[name]}"), name)(**options)
             sys.stdout.flush()

@@ -34,6 +34,7 @@ def parser() -> argparse.ArgumentParser:
         "--dry-run", action="store_true", help="only check the job, and estimate memory, file size and time"
     )
     _takes_job(command("study", "run a convergence study"))
+    _takes_job(command("sensitivity", "find the share of a variance that each input causes"))
 
     info = _takes_result(command("info", "describe a result file"))
     info.add_argument("--json", dest="as_json", action="store_true", help="print JSON, for scripts")
@@ -98,9 +99,7 @@ def _takes_job(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
 
 
 def _takes_result(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
-    command.add_argument(
-        "file", metavar="FILE", help="the HDF5 file of a run, study or estimate, finished or not"
-    )
+    command.add_argument("file", metavar="FILE", help="the HDF5 file of any job, finished or not")
     return command
 
 

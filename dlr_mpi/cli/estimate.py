@@ -1,23 +1,35 @@
-"""``dlr-mpi estimate``: answer a job's question, and print what each level cost and gave."""
+"""``dlr-mpi estimate`` and ``dlr-mpi sensitivity``: answer a job's question, and print the answer's table."""
 
+import importlib
 import logging
+from typing import Any
 
 from dlr_mpi.cli.console import Progress
 from dlr_mpi.cli.job.job import Job
 from dlr_mpi.cli.job.model import find_function
 from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.team import Team
-from dlr_mpi.results.answer import report
 from dlr_mpi.run.driver import Options
 from dlr_mpi.run.failing import guard_script
 
 log = logging.getLogger("dlr_mpi")
 
 _SOLVER_KEYS = ("t_end", "dt", "rank", "seed", "integrator")
-_CHOSEN = ("particles", "shadows")  # other keys of a run would change what is estimated, or how
+_CHOSEN = ("particles", "shadows")  # A run's other keys would change what is estimated, or how.
+# For each command: its package under `estimators` and its module under `results`, and what messages call it.
+_KINDS = {"estimate": ("answer", "an estimate"), "sensitivity": ("sensitivity", "a sensitivity analysis")}
 
 
-def estimate(
+def estimate(**options: Any) -> None:
+    _answer("estimate", **options)
+
+
+def sensitivity(**options: Any) -> None:
+    _answer("sensitivity", **options)
+
+
+def _answer(
+    command: str,
     job_file: str,
     output: str | None,
     changes: list[str],
@@ -26,30 +38,27 @@ def estimate(
     stop_after: float | None,
 ) -> None:
     """Collective."""
-    team = Team.of()
+    team, (package, called) = Team.of(), _KINDS[command]
     guard_script(team)
     job = Job.read(job_file, changes, team, output)
-    job.check_command("estimate")
+    job.check_command(command)
     with job.locating_errors():
         with team.together():
-            solver, saving, asked = _solver(job), job.output(overwrite), dict(job.tables["estimate"])
-            model, name = job.model(), asked["observable"]
+            solver, saving, asked = _solver(job, called), job.output(overwrite), dict(job.tables[command])
+            model, name = job.model(), asked.get("observable")
             if isinstance(name, str) and ":" in name and name not in model.sde.observables:
-                asked["observable"] = find_function("estimate.observable", name, job.file.parent)[0]
+                asked["observable"] = find_function(f"{command}.observable", name, job.file.parent)[0]
 
-        from dlr_mpi.estimators.answer.estimate import (
-            run_estimate,  # after the quick checks: it brings in Numba
-        )
-        from dlr_mpi.estimators.answer.question import Question
-
+        # This brings in Numba, so the quick checks come first.
+        module = importlib.import_module(f"dlr_mpi.estimators.{package}.{command}")
         with team.together():
-            question = Question.of(model.sde, **solver | asked)
+            question = module.Question.of(model.sde, **solver | asked)
         unused = [f"solver.{key}" for key in job.tables["solver"] if key in _CHOSEN]
         unused += [
             f"output.{key}" for key in job.tables.get("output", ()) if key not in ("file", "overwrite")
         ]
         if unused:
-            log.info("An estimate does not use %s.", " or ".join(unused))
+            log.info("%s does not use %s.", called.capitalize(), " or ".join(unused))
         with Progress() as progress:
             options = Options(
                 saving.file,
@@ -61,17 +70,17 @@ def estimate(
                 source=model.source,
                 log_stop=False,
             )
-            answer = run_estimate(question, team, options)
+            answer = getattr(module, f"run_{command}")(question, team, options)
     if team.is_root:
-        print(*report(answer), sep="\n", flush=True)
+        print(*importlib.import_module(f"dlr_mpi.results.{package}").report(answer), sep="\n", flush=True)
     log.info("The answer is in %s. Draw it with `dlr-mpi plot`.", saving.file)
 
 
-def _solver(job: Job) -> dict:
+def _solver(job: Job, called: str) -> dict:
     table = job.tables["solver"]
     if others := [key for key in table if key not in (*_SOLVER_KEYS, *_CHOSEN)]:
-        raise InputError(f"solver.{others[0]} is for a run; an estimate takes only {', '.join(_SOLVER_KEYS)}")
+        raise InputError(f"solver.{others[0]} is for a run; {called} takes only {', '.join(_SOLVER_KEYS)}")
     for key in ("t_end", "dt"):
         if key not in table:
-            raise InputError(f"solver.{key} is missing; an estimate needs t_end, and dt as its longest step")
+            raise InputError(f"solver.{key} is missing; {called} needs t_end, and dt as its longest step")
     return {key: table[key] for key in _SOLVER_KEYS if key in table}

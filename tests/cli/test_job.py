@@ -241,4 +241,8 @@ def test_a_missing_or_broken_model(folder, name, message):
 @pytest.mark.parametrize("file", sorted((ROOT / "jobs").rglob("*.toml")), ids=lambda file: file.stem)
 def test_the_shipped_jobs_are_valid(file):
     job = Job.read(file, [], Team())
-    assert (job.tables.get("estimate") or job.solver()) and job.output() and job.model().sde.dim > 0
+    assert (
+        (job.tables.keys() & {"estimate", "sensitivity"} or job.solver())
+        and job.output()
+        and job.model().sde.dim > 0
+    )

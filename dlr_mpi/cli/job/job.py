@@ -39,9 +39,14 @@ _KEYS = {
         "quantile",
         "integrator",
     ],
+    "sensitivity": ["observable", "atol", "at", "confidence", "minutes"],
 }
 # The tables that have a command of their own, and what each must have.
-_COMMANDS = {"study": "vary, values, runs and reference", "estimate": "observable, and atol or rtol"}
+_COMMANDS = {
+    "study": "vary, values, runs and reference",
+    "estimate": "observable, and atol or rtol",
+    "sensitivity": "any of observable, atol and at",
+}
 
 
 @dataclass(frozen=True)
@@ -138,7 +143,8 @@ class Job:
                 self._check_place(name, None)
                 raise InputError(
                     f"{name} is not a known table. {checks.suggestion(name, [*_KEYS, 'observations'])}"
-                    "The tables are [model], [solver], [[observations]], [output], [study] and [estimate]"
+                    "The tables are [model], [solver], [[observations]], [output], [study], [estimate] "
+                    "and [sensitivity]"
                 )
             if not isinstance(table, dict):
                 raise checks.refuse(name, table, f"write a line [{name}], and its keys below that")

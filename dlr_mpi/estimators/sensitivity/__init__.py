@@ -1,0 +1,1 @@
+"""Sobol indices, from partner particles that share all their inputs but one."""
