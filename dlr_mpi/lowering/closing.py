@@ -154,7 +154,8 @@ class Closing:
         noises = [name for name in inputs if name != "p"]
         # A fit of a noise must stay odd in ΔW, or it would bring a drift with it.
         regressors: list[Monomial] = [] if noises and self._part == "noise" else [(), ("Y",)]
-        groups = noises if noises and self._part == "noise" else set(inputs) - set(noises)
+        # The drift of a step of several stages depends on ΔW too, and mostly in proportion to it.
+        groups = noises if noises and self._part == "noise" else inputs
         regressors += [(group,) for group in groups if self._sizes[group] <= MOST_FEATURES // 4]
         group = f"{self._part} {len(self.closed)}"
         self.closed.append(

@@ -208,3 +208,14 @@ def test_the_step_error_falls_at_the_integrator_s_order_and_is_most_of_the_true_
         sim.run()
         true_error = np.linalg.norm(sim.mean() - [np.cos(1), -np.sin(1)])
         assert sim.step_error() == pytest.approx((1 - 2.0**-order) * true_error, rel=0.03)
+
+
+def test_stages_with_an_additive_noise_and_implicit_terms_are_sampled():
+    """A stage holds the noise, which no row of the drift at the step's start can tell."""
+    drift = [dlr.Linear(HEAT, implicit=True), lambda t, u: np.sin(u)]
+    sde = dlr.SDE(DIM, drift, dlr.Additive(WAVES), WAVES[:, 0])
+    sim = dlr.Simulation(
+        sde, rank=dlr.Adaptive(1e-2, max=30), particles=5000, t_end=1, dt=0.05, integrator="heun"
+    )
+    sim.step()
+    assert "with the drift at" in sim.explain()
