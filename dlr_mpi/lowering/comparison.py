@@ -15,7 +15,7 @@ Way = Callable[..., np.ndarray]  # from a call's operands to its value
 
 _NUDGE = 1e-6  # Single precision feels a relative change of this size, and its square is small.
 _NUDGES = 12  # Rounding comes in whole units of the last place, so a few differences may all be zero.
-_CANCELLED = 1e-13  # Constants that cancel may leave this share of the largest component in another.
+CANCELLED = 1e-13  # Constants that cancel may leave this share of the largest component in another.
 
 
 def differ(one: Way, other: Way, operands: Sequence[np.ndarray]) -> bool:
@@ -30,7 +30,7 @@ def differ(one: Way, other: Way, operands: Sequence[np.ndarray]) -> bool:
     moved = [[values.nudged(array, times * _NUDGE) for array in operands] for times in range(1, _NUDGES + 1)]
     along = [second, *(other(*arrays) for arrays in moved)]
     rounding = 100 * values.row_sizes(np.hstack(list(np.diff(along, 2, axis=0))))
-    rounding += _CANCELLED * values.row_sizes(second).max()
+    rounding += CANCELLED * values.row_sizes(second).max()
     return not (values.agree(first, second, rounding) or values.agree(one(*moved[0]), along[1], rounding))
 
 

@@ -76,10 +76,9 @@ class _Loop:
         scope = {"np": np, "f": self._compiled(function, used, {})}
         scope |= {f"b{i}": self._compiled(value, used, {}) for i, value in enumerate(leading)}
         given = "".join(f"b{i}, " for i in range(len(leading))) + given
-        exec(
-            f"def loop(out, {', '.join(names)}):\n for j in range(len(out)): out[j] = np.asarray(f({given}))",
-            scope,
-        )
+        # Numba needs the call written out, and its arguments differ from one kind of function to the next.
+        body = f"for j in range(len(out)): out[j] = np.asarray(f({given}))"
+        exec(f"def loop(out, {', '.join(names)}):\n    {body}", scope)
         self._loop: Any = numba.njit(scope["loop"])
 
     def _compiled(self, value: Any, used: set[str], made: dict[Any, Any]) -> Any:

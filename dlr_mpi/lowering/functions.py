@@ -10,7 +10,7 @@ from numba.core.dispatcher import Dispatcher
 
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.algebra import simplified
-from dlr_mpi.lowering.comparison import CheckedCall
+from dlr_mpi.lowering.comparison import CANCELLED, CheckedCall
 from dlr_mpi.lowering.compiled_call import CompiledCall, compiles
 from dlr_mpi.lowering.graph import Call, Node
 from dlr_mpi.lowering.shape import shape_of
@@ -24,7 +24,7 @@ _ENTRIES_A_CALL = 1_500
 # Compiling takes seconds. With so many particles it pays for any function of one state, and not for loops alone.
 _PARTICLES_TO_COMPILE = 2_000
 _ROUNDING = 1e-7  # between a graph and its function; differences on a fine grid magnify it
-_COMPILED = ", so Numba compiles it"
+_COMPILED = "; Numba compiles its loop over the particles"
 
 
 @dataclass
@@ -118,7 +118,7 @@ class Functions:
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
             traced, called = (graph.evaluate(node, self._trial_inputs, t).copy() for node in (root, call))
             size = np.abs(np.where(np.isfinite(called), called, 0.0))
-            allowed = _ROUNDING * (size.max(axis=1, keepdims=True) + np.median(size))
+            allowed = _ROUNDING * (size.max(axis=1, keepdims=True) + np.median(size)) + CANCELLED * size.max()
             alike = (np.abs(traced - called) <= allowed) | (traced == called)
             return bool((alike | (np.isnan(traced) & np.isnan(called))).all())
         return False

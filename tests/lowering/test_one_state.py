@@ -68,7 +68,7 @@ def test_a_loop_that_branches_is_compiled_until_its_data_change():
     start = np.linspace(-0.1, 1, 30)
     sim = simulation(rhs, start, rank=30)
     sim.run()
-    assert "a loop that branches" in sim.explain() and "Numba compiles it" in sim.explain()
+    assert "a loop that branches" in sim.explain() and "Numba compiles its loop" in sim.explain()
     assert error_over_spread(sim, rhs, start) < 1e-8
 
     sim = simulation(rhs, start, rank=30)

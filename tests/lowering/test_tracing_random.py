@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dlr_mpi.equation.one_state import OfOneState
 from dlr_mpi.lowering.graph import Input, evaluate
 from dlr_mpi.lowering.tracing import trace
 
@@ -107,3 +108,21 @@ def test_a_random_program_has_numpys_value(program, d, n):
     assert shape == (len(program) + 2, d)
     expected = np.reshape(f(x.copy(), p.copy()), (-1, n))
     np.testing.assert_allclose(evaluate(node, {"x": x, "p": p}), expected, rtol=1e-9, atol=1e-9)
+
+
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@given(st.lists(st.tuples(steps, st.none() | steps), min_size=1, max_size=4))
+def test_a_random_program_of_one_state_may_branch(program):
+    def f(x, p):
+        arrays = [x[:, None], p[:, None]]
+        for seed, (usual, other) in enumerate(program):
+            step, i, j = other if other and arrays[-1][seed, 0] > 0.123 else usual
+            a, b = arrays[~(i % len(arrays))], arrays[~(j % len(arrays))]
+            arrays.append(step(a, b, np.random.default_rng(seed)))
+        return (arrays[-1] + np.sin(arrays[-2])).ravel()
+
+    x, p = np.random.default_rng(0).normal(size=(2, 6, 12))
+    node, _ = trace(OfOneState(f, "f"), Input(6, (), "x"), Input(6, (), "p"))
+    np.testing.assert_allclose(
+        evaluate(node, {"x": x, "p": p}), OfOneState(f, "f")(x, p), rtol=1e-9, atol=1e-9
+    )

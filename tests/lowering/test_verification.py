@@ -123,3 +123,13 @@ def test_a_run_finds_one_particle_in_thousands_that_changes_its_tile():
     sde = dlr.SDE(4, lambda t, x, p: p - (x > 1).any() + 0 * x, None, np.zeros(4), parameters=rate)
     with pytest.raises(dlr.RunError, match="drift gives a particle a value that depends on the other"):
         dlr.Simulation(sde, rank=2, particles=3000, t_end=0.2, dt=DT).run()
+
+
+def test_rows_of_pure_rounding_do_not_count_against_a_trace():
+    def drift(t, spectrum):
+        u = np.fft.ifft(spectrum, axis=0)
+        return -spectrum - np.fft.fft(abs(u) ** 2 * u, axis=0)
+
+    start = np.fft.fft(np.exp(2j * np.pi * np.arange(64) / 64))
+    sim = dlr.Simulation(dlr.SDE(64, drift, None, start), rank=2, particles=5000, t_end=DT, dt=DT)
+    assert "drift: traced" in sim.explain()

@@ -138,7 +138,7 @@ class Tape:
     def taken(self, node: Node, index: np.ndarray) -> Node | None:
         """Some entries of `node`, if they can be had without cells."""
         if isinstance(node, Take) and len(node.operands) == 1:
-            node, index = node.operands[0], node.index[index]
+            index, node = node.index[index], node.operands[0]
         return None if isinstance(node, Take | Constant) or not index.size else self._take((node,), index)
 
     def _take(self, operands: tuple[Node, ...], index: np.ndarray) -> Node:
