@@ -4,7 +4,7 @@ import functools
 
 import dlr_mpi as dlr
 from benchmarks import one_state_models
-from benchmarks.measure import race, report, seconds
+from benchmarks.measure import race, report, seconds, tiny
 from benchmarks.plain_models import Model
 from benchmarks.whole_runs import Run
 
@@ -12,9 +12,8 @@ from benchmarks.whole_runs import Run
 def _simulation(model: Model, vectorized: bool, particles: int) -> dlr.Simulation:
     drift, start = model["drift" if vectorized else "rhs"], model["start"]
     sde = dlr.SDE(len(start), drift, dlr.Additive(model["B"]), start, vectorized=vectorized)
-    return dlr.Simulation(
-        sde, rank=dlr.Adaptive(1e-2, 60), particles=particles, t_end=model["t_end"], dt=model["dt"]
-    )
+    t_end = 5 * model["dt"] if tiny() else model["t_end"]
+    return dlr.Simulation(sde, rank=dlr.Adaptive(1e-2, 60), particles=particles, t_end=t_end, dt=model["dt"])
 
 
 def one_state() -> None:
@@ -35,7 +34,7 @@ def loop_over_cells() -> None:
     tiles()
     report("written for tiles", seconds(tiles), "s")
     report("as a loop", seconds(loop), "s")
-    calls = loop.particles * model["t_end"] / model["dt"]
+    calls = loop.particles * loop.sim.t / model["dt"]
     once = race({"call": lambda: model["rhs"](0.0, model["start"])})["call"]
     report("its calls in Python alone, scaled from one", calls * once, "s")
     report("true error over the spread", loop.error(), most=1e-2)

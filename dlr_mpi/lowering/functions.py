@@ -23,6 +23,9 @@ _FEWEST_PARTICLES = 100  # with fewer, the modes are hardly fewer than the parti
 _ENTRIES_A_CALL = 1_500
 # Compiling takes seconds. With so many particles it pays for any function of one state, and not for loops alone.
 _PARTICLES_TO_COMPILE = 2_000
+# In a step, each node of a graph costs as much as a compiled loop takes for so many entries. With many nodes, that
+# soon adds up to the time for compiling.
+_ENTRIES_A_NODE, _MANY_NODES = 15_000, 300
 _ROUNDING = 1e-7  # between a graph and its function; differences on a fine grid magnify it
 _COMPILED = "; Numba compiles its loop over the particles"
 
@@ -52,9 +55,13 @@ class Functions:
         self._start, self._vectorized = start, vectorized
 
     def wanted(self, call: Call) -> bool:
-        """Whether `call` should be traced in each step."""
+        """Whether `call` should be traced in each step. If it should rather be compiled, this finds that out."""
         finding = self.findings.setdefault(call.name, Finding())
-        return finding.pays is not False
+        if finding.pays is None:
+            self._settle(call, finding)
+            if not (self._vectorized or call.pointwise):
+                self._try_compiling(call, finding)
+        return bool(finding.pays)
 
     def untraced(self, call: Call) -> Call:
         """What to evaluate for a function that has no graph."""
@@ -68,8 +75,6 @@ class Functions:
         finding = self.findings.setdefault(call.name, Finding())
         if finding.pays is None:
             self._settle(call, finding)
-            if t == self._start or finding.is_long:
-                return finding.graph
         finding.graph = self._trace(call, t, finding)
         return finding.graph
 
@@ -78,12 +83,21 @@ class Functions:
         finding.pays = not (finding.is_long or isinstance(call.f, Dispatcher)) and self._pays(
             call, finding.graph
         )
-        enough = _FEWEST_PARTICLES if finding.is_long else _PARTICLES_TO_COMPILE
-        if not (finding.graph or self._vectorized or call.pointwise) and self._particles >= enough:
-            with np.errstate(all="ignore"):
-                operands = [graph.evaluate(node, self._trial_inputs, self._start) for node in call.operands]
-                finding.compiled = compiles(_as(CompiledCall, call), self._start, *operands)
-            finding.obstacle += _COMPILED * finding.compiled
+
+    def _try_compiling(self, call: Call, finding: Finding) -> None:
+        """For a function of one state that has no graph, or the long graph of a loop over cells."""
+        nodes = len(graph.in_order([finding.graph])) if finding.graph else 0
+        is_slow = nodes > _MANY_NODES and self._particles * call.size < _ENTRIES_A_NODE * nodes
+        enough = _FEWEST_PARTICLES if finding.is_long or is_slow else _PARTICLES_TO_COMPILE
+        if (finding.graph and not is_slow) or self._particles < enough:
+            return
+        with np.errstate(all="ignore"):
+            operands = [graph.evaluate(node, self._trial_inputs, self._start) for node in call.operands]
+            finding.compiled = compiles(_as(CompiledCall, call), self._start, *operands)
+        if finding.compiled and is_slow:
+            finding.graph, finding.pays = None, False
+            finding.obstacle = f"its {nodes:,} operations, as of a Python loop, take too long to trace"
+        finding.obstacle += _COMPILED * finding.compiled
 
     def _trace(self, call: Call, t: float, finding: Finding) -> Node | None:
         if isinstance(call.f, Dispatcher):

@@ -77,6 +77,14 @@ def test_a_loop_that_branches_is_compiled_until_its_data_change():
     assert error_over_spread(sim, rhs, start) < 1e-8
 
 
+def test_a_loop_of_many_operations_is_compiled_rather_than_traced():
+    def rhs(t, y):
+        return [y[i - 1] - y[i] - 0.1 * y[i] ** 2 for i in range(len(y))]
+
+    assert "Numba compiles its loop" in simulation(rhs, np.ones(100)).explain()
+    assert "drift: traced" in simulation(rhs, np.ones(10)).explain()
+
+
 def of_one_state(name):
     """Each kind of function of the state, with `p` last. `name` picks an axis for the particles, or none."""
     column = np.arange(1.0, 5) if name == "one" else np.arange(1.0, 5)[:, None]
