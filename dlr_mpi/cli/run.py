@@ -86,6 +86,7 @@ def _estimate(plan: "Plan", seconds_a_step: float) -> str:
 
 def _summary(plan: "Plan", summary: "Summary") -> str:
     from dlr_mpi.results.phrases import error_text, field_text, observable_lines
+    from dlr_mpi.results.updates import updates_text
 
     row = summary.last_row
     lines = [
@@ -99,6 +100,8 @@ def _summary(plan: "Plan", summary: "Summary") -> str:
         f"Field {name}: {field_text(spread, row.field_error[name], row.field_step_error[name])}."
         for name, spread in row.field_spread.items()
     ]
+    if len(summary.updates):
+        lines.append(f"Updates: {updates_text(summary.updates)}.")
     if summary.regularised_steps:
         lines.append(f"alpha was added in {counted(summary.regularised_steps, 'step')}.")
     for name, observable in row.observables.items():

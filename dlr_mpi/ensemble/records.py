@@ -30,9 +30,8 @@ def as_arrays(value: Any, name: str) -> dict[str, np.ndarray]:
             arrays[path] = part
             return {"array": path}
         if isinstance(part, Record):
-            fields = {
-                field.name: getattr(part, field.name) for field in dataclasses.fields(part) if field.compare
-            }  # type: ignore[arg-type]
+            saved = [field.name for field in dataclasses.fields(part) if field.compare]  # type: ignore[arg-type]
+            fields = {name: getattr(part, name) for name in saved}
             return {type(part).__name__: {key: outline(v, f"{path}.{key}") for key, v in fields.items()}}
         if isinstance(part, dict):
             return {"dict": outline(list(part.items()), path)}

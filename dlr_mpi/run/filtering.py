@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class Filter:
     def __init__(self, engine: Engine, schedule: Schedule, team: Team) -> None:
         self._engine, self._schedule, self._team = engine, schedule, team
         self._model, self._settings = engine.problem.model, engine.problem.settings
-        self._updates: list[Any] = engine.state.ledger.changes
+        self._updates = cast(list[Update], engine.state.ledger.changes)
         self.by_hand = 0  # the number of updates that are not in the schedule
         self._evidence: dict[int, Evidence] = {}  # by set
         self._last: dict[int, list[float] | None] = {}  # by set, the variances after its latest update

@@ -57,6 +57,7 @@ class Summary:
     rank: int
     regularised_steps: int
     last_row: Statistics
+    updates: np.ndarray  # a `RECORD` for each
 
 
 class PlannedRun:
@@ -114,7 +115,9 @@ class PlannedRun:
             return None
         engine, seconds = runner.engine(), runner.team.broadcast(time.monotonic() - runner.began)
         steps = engine.steps_done - (self._recorder.plan.checkpoint_step or 0)
-        return Summary(engine.t, steps, seconds, engine.rank, engine.regularised_steps, runner.last_row)
+        return Summary(
+            engine.t, steps, seconds, engine.rank, engine.regularised_steps, runner.last_row, runner.record()
+        )
 
 
 def _time_a_step(engine: Engine, steps: int) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.common.flags import Flag
+from dlr_mpi.equation.grid import SplitGrid
 from dlr_mpi.equation.initial import Samples
 from dlr_mpi.equation.sde import SDE, Equation
 from dlr_mpi.equation.settings import SolverSettings
@@ -57,6 +58,8 @@ def check_run(
         with trying("the linear drift"):
             probe.model.forget()
             dynamics = Dynamics(probe.model, grid)
+            if isinstance(grid, SplitGrid):
+                _check_split_steps(dynamics, grid, settings.cuts[0])
             # What can't take steps of these lengths, such as a solve that was made for one, fails here.
             for step in {grid.dt(step): step for step in (grid.steps - 1, grid.longest_step, 0)}.values():
                 dynamics.implicit.prepare(step)
@@ -70,6 +73,20 @@ def check_run(
         log.warning("%s", warning)
     probe.warned = Flag.UNSTABLE_STEP if warning else Flag(0)
     return probe, dynamics
+
+
+def _check_split_steps(dynamics: Dynamics, grid: SplitGrid, cut: float) -> None:
+    """Refuse a model that is made for one length of step, and name the reading that would split one."""
+    step = grid.index(cut, "observations.times")
+    dynamics.model.graphs(grid.time(0), grid.whole.dt(0))
+    try:
+        dynamics.implicit.prepare(step)
+        dynamics.model.graphs(cut, grid.dt(step))
+    except InputError as error:
+        raise InputError(
+            f"the reading at t = {cut:g} splits a step, and the model cannot take the parts: {error}. "
+            "Or move the readings to times of the grid"
+        ) from None
 
 
 def _check_agreement(probe: Probe, team: Team) -> None:

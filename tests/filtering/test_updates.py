@@ -218,6 +218,20 @@ def test_readings_outside_the_run_are_refused():
         dlr.Simulation(cases.rod(), **ROD, observations=cases.thermometers((5, 6)))
 
 
+@pytest.mark.parametrize(
+    "drift",
+    [
+        dlr.FlowMap(lambda t, x, dt: 0.9 * x),
+        dlr.Linear(-np.eye(2), implicit=True, solve=lambda dt, b: b / 1.1),
+    ],
+)
+def test_a_model_for_one_length_of_step_refuses_a_reading_between_steps(drift):
+    sde, solver = dlr.SDE(2, drift, None, lambda random: random.normal(2)), {"t_end": 0.5, "dt": 0.1}
+    dlr.Simulation(sde, rank=2, particles=9, **solver, observations=dlr.Observations([0.2], [1], 0, 1)).run()
+    with pytest.raises(dlr.InputError, match=r"reading at t = 0\.25 splits a step"):
+        dlr.Simulation(sde, rank=2, particles=9, **solver, observations=dlr.Observations([0.25], [1], 0, 1))
+
+
 def test_a_refused_call_changes_nothing():
     sim = dlr.Simulation(cases.rod(), **ROD)
     before = cases.ensemble(sim)
