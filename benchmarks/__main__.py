@@ -40,6 +40,7 @@ CASES = {
         integrators.checks,
         answers.answers,
         equations.parameters,
+        equations.random_operator,
         equations.noise_and_path,
         covariances.matern,
         compiled.compiled,

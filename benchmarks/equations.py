@@ -3,6 +3,8 @@
 import functools
 
 import numpy as np
+import scipy.linalg
+import scipy.sparse
 
 import dlr_mpi as dlr
 from benchmarks import plain, plain_models
@@ -29,6 +31,42 @@ def layered_rod(cells: int = 4096) -> plain_models.Model:
 def parameters() -> None:
     """A random conductivity with 8 parameters: a whole run against full-order NumPy and SciPy."""
     plain.against_full_order("rod", build(layered_rod), least=100)
+
+
+def random_operator() -> None:
+    """A finite-element rod with a log-normal conductivity, σ = 1, against each particle's own solves in SciPy."""
+    dim, dt, count, particles = sized(4096), 0.01, 100, sized(PARTICLES)
+    h = 1 / (dim + 1)
+    modes = plain_models.cosines(dim + 1)[:, :4]
+    modes /= np.sqrt(np.square(modes).sum(axis=1).mean())
+    mass = scipy.sparse.diags_array([h / 6, 2 * h / 3, h / 6], offsets=[-1, 0, 1], shape=(dim, dim)).tocsr()
+
+    def drift(t: float, heat: np.ndarray, p: np.ndarray) -> np.ndarray:
+        flow = 0.1 * np.exp(modes @ p) * np.diff(heat, axis=0, prepend=0, append=0) / h
+        return np.diff(flow, axis=0) + h
+
+    def by_scipy(p: np.ndarray) -> np.ndarray:
+        links, heat = dt * 0.1 * np.exp(modes @ p) / h, np.zeros(dim)
+        factors = scipy.linalg.lapack.dpttrf(2 * h / 3 + links[1:] + links[:-1], h / 6 - links[1:-1])[:2]
+        for _ in range(count):
+            heat = scipy.linalg.lapack.dpttrs(*factors, mass @ heat + dt * h)[0]
+        return heat
+
+    sde = dlr.SDE(
+        dim, dlr.SemiImplicit(drift), None, np.zeros(dim), parameters=lambda r: r.normal(4), mass=mass
+    )
+    grid = {"rank": dlr.Adaptive(1e-2, min(40, dim)), "particles": particles, "dt": dt}
+    dlr.Simulation(sde, t_end=2 * dt, **grid).run()  # This loads the kernels.
+    sim, ends = dlr.Simulation(sde, t_end=count * dt, **grid), []
+    ours = seconds(sim.run)
+    checked = sim.parameters[:, :200]
+    theirs = seconds(lambda: ends.extend(map(by_scipy, checked.T))) * particles / len(ends)
+    X = np.transpose(ends)
+    error = np.linalg.norm(sim.U.T @ sim.Y[:, :200] - X) / np.linalg.norm(X - X.mean(axis=1, keepdims=True))
+    report(f"dlr-mpi, to rank {len(sim.U)}", ours, "s")
+    report("SciPy's tridiagonal solver, scaled from 200 particles", theirs, "s")
+    report("faster than SciPy", theirs / ours, "times", least=100)
+    report("true error over the spread", error, most=1e-2)
 
 
 def noise_and_path() -> None:

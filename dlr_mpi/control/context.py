@@ -33,6 +33,16 @@ class Context:
         """What the drift and the noise add to whole states in a step, before the implicit solve."""
         return self.dynamics.increments(step, X, tile, self.settings.beta_value)
 
-    def effect(self, step: int, ensemble: Ensemble, columns: np.ndarray) -> np.ndarray:
-        """A sketch of what the implicit solve makes of `columns`, in the units of U. It may overwrite them."""
-        return sketching(len(columns)) @ ensemble.scaled(self.dynamics.solved(step, columns))
+    def effect(
+        self,
+        step: int,
+        ensemble: Ensemble,
+        columns: np.ndarray,
+        p: np.ndarray | None = None,
+        forced: bool = False,
+    ) -> np.ndarray:
+        """A sketch of what the implicit solve makes of `columns`, in the units of U. It may overwrite them.
+
+        Whole states are `forced`, and differences are not. Without `p`, the solve is a typical particle's.
+        """
+        return sketching(len(columns)) @ ensemble.scaled(self.dynamics.solved(step, columns, p, forced))

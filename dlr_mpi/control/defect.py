@@ -5,7 +5,10 @@ sampled terms. With D the true increment, D̂ the one that the pass took, and P 
 
     lost of the noise = (I − P) D̂        lost of the drift = (I − P) D̂ − (Ũ − U)ᵀ Ỹ        misfit = D − D̂
 
-Each counts by what the implicit solve leaves of it. Every process works on the particles that it holds.
+Each counts by what the implicit solve leaves of it. Where each particle has a solve of its own, that is Galerkin's in
+the new modes, and what it misses of the exact one counts as lost of the drift.
+
+Every process works on the particles that it holds.
 """
 
 import numpy as np
@@ -45,7 +48,7 @@ class Defect:
         self.unsolved = np.zeros(count)  # the square of what is lost of the drift, before the solve
         self._lost: list[list[np.ndarray]] = []
         self._modes, self._dual = before.modes, before.dual
-        self._turn = before.unscaled((before.U - turned).T)
+        self._turned, self._turn = turned, before.unscaled((before.U - turned).T)
         with context.exchange:
             for columns in blocks(count, dim):
                 self._measure(columns, keep)
@@ -59,20 +62,29 @@ class Defect:
             self.along_modes[:, :, columns] = [multiplied(dual, increment) for increment in increments]
         form = sweep.form(step, len(Y))
         features = sweep.features(step, Y, tile) if form.to_fit() else None
+        explicit = self._after.explicit[: len(Y)].take(held.columns[columns], axis=1)
         for at, part in enumerate(PARTS):
             if features is not None and form.to_fit(part):
                 factor = context.settings.grid.dt(step) if part == "drift" else 1.0
                 misfit, increments[at] = increments[at], sweep.value(part, factor * features)
                 misfit -= increments[at]
-                self.sketches[MISFIT][at, :, columns] = context.effect(step, self._before, misfit)
+                self.sketches[MISFIT][at, :, columns] = context.effect(step, self._before, misfit, tile.p)
             lost = increments[at]
             product_plus(self._modes.T, -multiplied(self._dual, lost), lost, lost)
             if part == "drift":
-                product_plus(self._turn, self._after.stored.take(held.columns[columns], axis=1), lost, lost)
+                product_plus(self._turn, explicit, lost, lost)
                 self.unsolved[columns] = (
                     np.einsum("in,in->n", *[self._before.scaled(lost)] * 2) if keep else 0.0
                 )
-            self.sketches[at, :, columns] = context.effect(step, self._before, lost.copy() if keep else lost)
+            self.sketches[at, :, columns] = context.effect(
+                step, self._before, lost.copy() if keep else lost, tile.p
+            )
+        if context.dynamics.implicit.own:
+            start = multiplied(self._before.unscaled(self._turned.T), explicit)
+            missed = context.dynamics.solved(step, start, tile.p)
+            product_plus(self._after.modes.T, -self._after.Y_of(held.particles[columns]), missed, missed)
+            self.sketches[0, :, columns] += sketching(len(missed)) @ self._before.scaled(missed)
+            increments[0] += missed
         self._lost += [increments] * keep
 
     def squares(self) -> np.ndarray:

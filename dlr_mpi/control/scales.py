@@ -33,10 +33,11 @@ def rescale(context: Context, step: int, ensemble: Ensemble, panel: Panel) -> fl
     with context.exchange:
         for columns in blocks(len(weights), len(old)):
             X = multiplied(ensemble.modes.T, held.Y[:, columns])
-            increments = context.increments(
-                step, X, context.tile(step, held.particles[columns], held.p[:, columns])
+            tile = context.tile(step, held.particles[columns], held.p[:, columns])
+            states[:, :, columns] = (
+                X,
+                context.dynamics.solved(step, X + sum(context.increments(step, X, tile)), tile.p),
             )
-            states[:, :, columns] = X, context.dynamics.solved(step, X + sum(increments))
     means = context.exchange.sum(states @ weights)
     states -= means[..., None]
     before, variances = context.team.sum_to_root(np.square(states, out=states) @ weights)

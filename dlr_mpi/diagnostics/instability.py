@@ -84,7 +84,9 @@ class Linearised:
         return self._dynamics.step(step, np.ascontiguousarray(X), self._calm(X.shape[1]))
 
     def _solved(self, V: np.ndarray) -> np.ndarray:
-        return self._dynamics.solved(self._step, np.array(V, order="C"))
+        return self._dynamics.solved(
+            self._step, np.array(V, order="C"), self._calm(V.shape[1]).p, forced=False
+        )
 
     def suspects(self, start: np.ndarray, size: int, steps: float) -> Iterator[Mode]:
         """Modes that count over so many `steps`, from a Krylov space of that `size`. X must have one column."""

@@ -33,6 +33,9 @@ class Ensemble:
         self.U = U  # (k, d)
         self.R = np.eye(len(U))  # (k, rows of Ỹ)
         self.store = store  # (largest rank, n); its first rows are Ỹ
+        self.explicit = (
+            store  # the store as the last pass left it; a copy, if a solve for each particle followed
+        )
         self.particles = particles
         self.p = p  # (q, n)
         self.scale = scale  # (d,), or None for ones

@@ -54,7 +54,9 @@ class FullOrder:
         tile = self.sources.tile(self.particles, step, dt, self.p)
         verify(dynamics.model, dynamics.grid.time(step), dt, self.X, tile)
         if self._beta:
-            self.X = dynamics.solved(step, self.X + sum(dynamics.increments(step, self.X, tile, self._beta)))
+            self.X = dynamics.solved(
+                step, self.X + sum(dynamics.increments(step, self.X, tile, self._beta)), tile.p
+            )
         else:
             self.X = dynamics.advance(step, self.X, tile)
         if self.running.state.size:

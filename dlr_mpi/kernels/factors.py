@@ -31,7 +31,7 @@ class Factors:
             raise InputError(if_singular)
         try:
             lu = splu(
-                scaled, permc_spec="NATURAL" if _is_banded(scaled) else "MMD_AT_PLUS_A", diag_pivot_thresh=0.1
+                scaled, permc_spec="NATURAL" if is_banded(scaled) else "MMD_AT_PLUS_A", diag_pivot_thresh=0.1
             )
         except RuntimeError:
             raise InputError(if_singular) from None
@@ -75,7 +75,7 @@ class Factors:
         return out
 
 
-def _is_banded(matrix: Any) -> bool:
+def is_banded(matrix: Any) -> bool:
     """Whether elimination in the given order fills in little, as for a band, with or without periodic corners."""
     firsts = [
         np.minimum.reduceat(part.indices, part.indptr[:-1]) for part in (matrix.tocsr(), matrix.tocsc())

@@ -49,7 +49,7 @@ def address(name: str) -> int:
 def where(array: np.ndarray) -> int:
     """The address of a contiguous array's first entry. `array.ctypes` takes five times as long."""
     is_plain = array.size and array.flags.writeable
-    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if is_plain else array.ctypes.data
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if is_plain else array.ctypes.data
 
 
 def empty(*shape: int) -> np.ndarray:

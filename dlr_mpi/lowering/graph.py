@@ -188,6 +188,15 @@ def inputs_of(roots: Iterable[Node]) -> set[str]:
     return {node.name for node in in_order(roots) if isinstance(node, Input)}
 
 
+def depending_on(name: str, roots: Iterable[Node]) -> set[Node]:
+    """The nodes that need the input `name`, with that input."""
+    found: set[Node] = set()
+    for node in in_order(roots):
+        if (isinstance(node, Input) and node.name == name) or not found.isdisjoint(node.operands):
+            found.add(node)
+    return found
+
+
 class Evaluator:
     """Gives the values of `roots` in full, by NumPy, holding none for longer than it is needed."""
 

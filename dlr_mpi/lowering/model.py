@@ -20,8 +20,10 @@ from dlr_mpi.lowering import flow_map, graph, rules
 from dlr_mpi.lowering.autonomy import ignores_time
 from dlr_mpi.lowering.functions import Functions
 from dlr_mpi.lowering.graph import Call, Input, Matrix, Node, Operator, Varying, entrywise
-from dlr_mpi.lowering.linear_part import FixedParts, as_matrix, split_linear
+from dlr_mpi.lowering.linear_part import is_random, split_linear
 from dlr_mpi.lowering.mass import Mass
+from dlr_mpi.lowering.random_matrix import RandomMatrix
+from dlr_mpi.lowering.shape import contents_of
 from dlr_mpi.lowering.spectral import Spectra
 
 ALL = 2  # a value of `traced`, beside False and True
@@ -43,6 +45,9 @@ class ImplicitTerm:
     theta: float
     mass: Any = None
     solve: Callable[..., Any] | None = None
+    # Where the matrix depends on the parameters at t, this gives the graph of A(p) x + g(p), and `A` is a typical one.
+    random: Callable[[float], Node | None] = lambda t: None
+    is_timeless: bool = False  # whether all steps of a replay have the same matrix
 
 
 class Model:
@@ -57,11 +62,11 @@ class Model:
         self.noise_rows = {f"dw{i}": slice(end - widths[i], end) for i, end in enumerate(ends)}
         self.x, self.p = Input(self.dim, (), "x"), Input(self.q, (), "p")
         self.dws = [Input(width, (), name) for name, width in zip(self.noise_rows, widths, strict=True)]
-        self._fixed_parts, count = FixedParts(p), x.shape[1]
+        self.parameter_samples, count = p, x.shape[1]
         dW = 0.01 * np.random.default_rng(1).normal(size=(self.m, count))
         self._trial = self.inputs(x, Tile(range(count), dW, p[:, :count]))
         self.functions = Functions(particles, self._trial, t, equation.vectorized)
-        self._start, self._spectra = t, Spectra(self.dim)
+        self._start, self._spectra = t, Spectra(self.dim, p[:, :1])
         self.mass = None if equation.mass is None else Mass(equation.mass, "mass")
         self._at_times: dict[Any, dict[Any, Any]] = {}  # the time None stands for all times
         self._lasting: dict[Any, Any] = {}  # what does not change from step to step
@@ -168,9 +173,14 @@ class Model:
         for name, term in self.equation.drift.items():
             if isinstance(term, terms.Linear) and term.implicit:
                 own = mass if term.mass is None else term.mass
-                found.append(ImplicitTerm(name, self.of_time(term.A), term.theta, own, term.solve))
+                found.append(
+                    ImplicitTerm(
+                        name, self.of_time(term.A), term.theta, own, term.solve, is_timeless=not term.A.varies
+                    )
+                )
             elif isinstance(term, terms.SemiImplicit):
-                found.append(ImplicitTerm(name, functools.partial(self.linear_part, name), term.theta, mass))
+                A, random = (functools.partial(part, name) for part in (self.linear_part, self.random_part))
+                found.append(ImplicitTerm(name, A, term.theta, mass, None, random, self.is_timeless(name)))
                 if self.split(name, self._start)[0] is None:
                     raise InputError(
                         f"{name} is SemiImplicit, but no term of its function is a matrix, slice or difference of x "
@@ -187,7 +197,7 @@ class Model:
             term: Any = self.equation.drift[name]
             call = Call(self.dim, self.with_parameters(self.x), term.f, name, (self.dim,))
             if root := self.functions.graph(call, t):
-                sparse = split_linear(root, self._fixed_parts)
+                sparse = split_linear(root, self.is_timeless(name))
                 # Any matrices can be solved together, but a spectral part only with those that its transform suits.
                 has_company = self.mass or sum(map(_is_implicit, self.equation.drift.values())) > 1
                 return sparse if sparse[0] and has_company else self._spectra.split(root, sparse)
@@ -201,19 +211,37 @@ class Model:
         return self._at(t, ("split", name), split, self.is_timeless(name))
 
     def linear_part(self, name: str, t: float) -> Any:
-        """A sparse matrix, or a `Spectral` one. Making it takes long, so it is kept while it acts alike on a vector."""
+        """A sparse matrix, or a `Spectral` one; for random coefficients, that of their mean.
+
+        Making it takes long, so it is kept while its graph computes the same.
+        """
 
         def matrix(t: float) -> Any:
-            linear = self.split(name, t)[0]
+            linear = self.split(name, t)[0] or entrywise(np.multiply, self.x, graph.constant(0.0))
             vector = self.once("vector", lambda: np.random.default_rng(0).normal(size=(self.dim, 1)))
-            image = graph.evaluate(linear, {"x": vector}) if linear else 0 * vector
+            contents = contents_of(linear, {"x": vector, "p": self.parameter_samples[:, :1]})
             last = self._lasting.get(("matrix", name))
-            if last is None or not np.array_equal(image, last[0]):
-                found = self._spectra.operator(linear) or as_matrix(linear, self.dim)
-                last = self._lasting["matrix", name] = image, found
+            if last is None or contents != last[0]:
+                found = None if is_random(linear) else self._spectra.operator(linear)
+                found = found or RandomMatrix.of(linear, self.dim).mean(self.parameter_samples)
+                last = self._lasting["matrix", name] = contents, found
             return last[1]
 
         return self._at(t, ("matrix", name), matrix, self.is_timeless(name))
+
+    def random_part(self, name: str, t: float) -> Node | None:
+        """The implicit part of a `SemiImplicit` term, if it depends on the parameters."""
+
+        def part(t: float) -> Node | None:
+            linear = self.split(name, t)[0]
+            return linear if is_random(linear) else None
+
+        return self._at(t, ("random", name), part, self.is_timeless(name)) if self.q else None
+
+    def implicit_value(self, name: str, t: float, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """The value of a `SemiImplicit` term's implicit part."""
+        random = self.random_part(name, t)
+        return graph.evaluate(random, {"x": x, "p": p}) if random else self.linear_part(name, t) @ x
 
     def is_timeless(self, name: str) -> bool:
         """Whether the function of a `SemiImplicit` term ignores t."""
@@ -318,4 +346,9 @@ class _Builder:
             self.has_traced = True
             self.reads_time |= not model.is_timeless(name)
             return model.split(name, self._t)[1] or graph.constant(np.zeros(x.size))
-        return entrywise(np.subtract, call, Varying(x.size, (x,), functools.partial(model.linear_part, name)))
+        linear: Node = Varying(x.size, (x,), functools.partial(model.linear_part, name))
+        if model.q:
+            linear = dataclasses.replace(
+                call, f=functools.partial(model.implicit_value, name), name=f"{name}'s linear part"
+            )
+        return entrywise(np.subtract, call, linear)

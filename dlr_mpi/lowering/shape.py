@@ -1,13 +1,14 @@
 """The shape of a graph: all of it but its numbers. Graphs of one shape can share a program."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from dlr_mpi.lowering.graph import Call, Entrywise, Input, Matrix, Node, Take
+from dlr_mpi.lowering import graph
+from dlr_mpi.lowering.graph import Call, Constant, Entrywise, Input, Matrix, Node, Take
 from dlr_mpi.lowering.lifts import Closed
 
 
@@ -18,6 +19,15 @@ def shape_of(order: Sequence[Node]) -> tuple[Any, ...]:
         (type(node), node.size, *[place[operand] for operand in node.operands], _detail(node))
         for node in order
     )
+
+
+def contents_of(root: Node, trial: Mapping[str, np.ndarray]) -> tuple[Any, ...]:
+    """The same for two graphs that compute the same. Their values at `trial` inputs stand for their opaque nodes."""
+    order = graph.in_order([root])
+    matrices = (node.matrix for node in order if isinstance(node, Matrix))
+    numbers = [matrix.data if scipy.sparse.issparse(matrix) else matrix for matrix in matrices]
+    numbers += [node.values for node in order if isinstance(node, Constant)]
+    return shape_of(order), *map(_digest, [*numbers, graph.evaluate(root, trial)])
 
 
 def _detail(node: Node) -> Any:

@@ -179,8 +179,9 @@ def _varying_on_the_grid(root: Node) -> set[Node]:
 class Spectra:
     """Finds the spectral linear parts of one model's functions, and remembers the last few."""
 
-    def __init__(self, dim: int) -> None:
-        self._trial = np.random.default_rng(1).normal(size=(dim, 1))
+    def __init__(self, dim: int, p: np.ndarray) -> None:
+        """`p` are one particle's parameters."""
+        self._p, self._trial = p, np.random.default_rng(1).normal(size=(dim, 1))
         self._known: dict[bytes, Spectral | None] = {}
 
     def operator(self, linear: Node | None) -> Spectral | None:
@@ -212,7 +213,9 @@ class Spectra:
         return (linear, rest) if is_stiffer else sparse
 
     def _size(self, linear: Node | None) -> float:
-        return float(np.linalg.norm(_applied(linear, self._trial))) if linear else 0.0
+        return (
+            float(np.linalg.norm(graph.evaluate(linear, {"x": self._trial, "p": self._p}))) if linear else 0.0
+        )
 
 
 def _applied(linear: Node, x: np.ndarray) -> np.ndarray:

@@ -56,7 +56,7 @@ class Dynamics:
 
     def step(self, step: int, X: np.ndarray, tile: Tile) -> np.ndarray:
         """The states after a step, as a new array."""
-        return self.solved(step, self.moved(self.grid.time(step), self.grid.dt(step), X, tile))
+        return self.solved(step, self.moved(self.grid.time(step), self.grid.dt(step), X, tile), tile.p)
 
     advance = step
 
@@ -68,12 +68,14 @@ class Dynamics:
             inputs["dt"][:, -halved:] /= 2
         return self._evaluate(_moved_by_own_dt if halved else _moved, t, dt, inputs)[0]
 
-    def solved(self, step: int, X: np.ndarray) -> np.ndarray:
-        """After the implicit terms, which may overwrite X."""
+    def solved(
+        self, step: int, X: np.ndarray, p: np.ndarray | None = None, forced: bool = True
+    ) -> np.ndarray:
+        """After the implicit terms, which may overwrite X. `p` and `forced` are as for `Implicit`."""
         if not self._is_split:
             return X
         self.implicit.prepare(step)
-        return self.implicit(X, overwrite=True)
+        return self.implicit(X, p, overwrite=True, forced=forced)
 
     def increments(
         self, step: int, X: np.ndarray, tile: Tile, beta: float = 0.0
@@ -89,7 +91,7 @@ class Dynamics:
         first, last = (
             self.model.graphs(grid.time(step), grid.dt(0), ALL * self.trace) for step in (0, grid.steps - 1)
         )
-        return first is last and self.implicit.is_constant
+        return first is last and all(term.is_timeless for term in self.model.implicit_terms)
 
     def noise_factor(self, step: int, beta: float, most: int) -> np.ndarray | None:
         """b + β I itself, if it is declared the same for all particles and has `most` columns or fewer."""

@@ -11,6 +11,8 @@ from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.equation.sources import Sources
 from dlr_mpi.lowering.model import Model
 from dlr_mpi.lowering.program import tile_width
+from dlr_mpi.methods.galerkin import Galerkin
+from dlr_mpi.methods.implicit import Implicit
 from dlr_mpi.methods.sweep import Sweep
 
 
@@ -43,6 +45,10 @@ class FurtherParticles:
             )
         self.ensemble = ensemble
         self._sweep = Sweep(model, sources, dataclasses.replace(settings, beta=None), None)
+        self._implicit, self._galerkin = (
+            Implicit(model.implicit_terms, settings.grid),
+            Galerkin(model, settings),
+        )
 
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """U, orthonormal in the plain inner product, and Y."""
@@ -58,3 +64,6 @@ class FurtherParticles:
         ensemble.note_sums(np.tile(ensemble.stored[:, :1], len(ensemble.stored) + 1), 1)
         self._sweep.run(ensemble, step)
         ensemble.U, ensemble.R = taken.after, taken.R
+        self._implicit.prepare(step)
+        if self._implicit.own:
+            self._galerkin.solve(self._implicit.own, ensemble, taken.R)

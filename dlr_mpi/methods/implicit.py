@@ -10,8 +10,12 @@ from dlr_mpi.equation import values
 from dlr_mpi.equation.grid import TimeGrid
 from dlr_mpi.errors import InputError
 from dlr_mpi.kernels.factors import Factors
+from dlr_mpi.lowering import graph
+from dlr_mpi.lowering.graph import Input, Matrix, entrywise
 from dlr_mpi.lowering.model import ImplicitTerm
+from dlr_mpi.lowering.random_matrix import RandomMatrix
 from dlr_mpi.lowering.spectral import Spectral, SpectralFactors
+from dlr_mpi.methods.own_solves import OwnSolves
 
 # The residual that a user's solve may leave. The second is twice the default of SciPy's iterative solvers.
 _OF_THE_CHANGE, _OF_B = 1e-2, 2e-5
@@ -48,6 +52,9 @@ class Implicit:
 
     The first A is taken at the step's end, and the second at its start. The factorisation is kept while A and Δt
     stay the same. With no terms this is the identity.
+
+    Where A depends on the parameters, `own` solves for each particle. Then A is taken once, at t + θ Δt, and all terms
+    have the largest of their θ.
     """
 
     def __init__(self, terms: Sequence[ImplicitTerm], grid: TimeGrid) -> None:
@@ -65,7 +72,9 @@ class Implicit:
                 "join them in one Linear"
             )
         self._dt = 0.0
-        self.is_constant = all(isinstance(term.A, values.OfTime) and not term.A.varies for term in terms)
+        self._is_constant = all(isinstance(term.A, values.OfTime) and not term.A.varies for term in terms)
+        self.own: OwnSolves | None = None
+        self._own_matrices: list[Any] = []
         self._matrices: list[Any] = []
         self._at_start: list[tuple[float, Any, str]] = []
 
@@ -75,9 +84,10 @@ class Implicit:
     def prepare(self, step: int) -> None:
         """Get ready for a step."""
         grid, dt = self._grid, self._grid.dt(step)
-        if not self._terms or (self.is_constant and dt == self._dt):
+        if not self._terms or (self._is_constant and dt == self._dt):
             return
         end, last_dt, self._dt = grid.time(step + 1), self._dt, 0.0  # a failure leaves nothing prepared
+        self._prepare_own(step, dt, last_dt)
         self._at_start = [
             ((1 - term.theta) * dt, term.A(grid.time(step)), term.name)
             for term in self._terms
@@ -92,10 +102,18 @@ class Implicit:
             _check_solve(self._terms[0], end, self._terms[0].theta * dt)
         self._dt = dt
 
-    def __call__(self, x: np.ndarray, overwrite: bool = False) -> np.ndarray:
-        """Apply the prepared step to the columns of `x`."""
+    def __call__(
+        self, x: np.ndarray, p: np.ndarray | None = None, overwrite: bool = False, forced: bool = True
+    ) -> np.ndarray:
+        """Apply the prepared step to the columns of `x`, which have the parameters `p`.
+
+        A random term may hold a forcing. If the step is not `forced`, that is left out, so that the step is linear.
+        Without `p`, it is the linear step of a typical particle.
+        """
         if not self._terms:
             return x
+        if self.own and p is not None:
+            return self.own(x, p, forced)
         right = x if self._mass is None else self._mass @ x
         for weight, A, name in self._at_start:
             right = right + weight * values.acted(A, x, f"{name}.A")
@@ -103,6 +121,37 @@ class Implicit:
         if term.solve is None:
             return self._factors.solve(right, right if overwrite else None)
         return _solved(term, term.theta * self._dt, right)
+
+    def _prepare_own(self, step: int, dt: float, last_dt: float) -> None:
+        theta = max(term.theta for term in self._terms)
+        t = self._grid.time(step + 1) if theta == 1 else self._grid.time(step) + theta * dt
+        if not any(term.random(t) for term in self._terms):
+            self.own = None
+            return
+        matrices = [term.A(t) for term in self._terms]
+        # A random term's typical matrix is the same object for as long as its graph computes the same.
+        pairs = zip(self._terms, matrices, self._own_matrices, strict=False)
+        if not (
+            self.own
+            and dt == last_dt
+            and all(a is b if term.random(t) else _same(a, b) for term, a, b in pairs)
+        ):
+            self.own, self._own_matrices = self._own_solves(matrices, t, theta, dt), matrices
+
+    def _own_solves(self, matrices: list[Any], t: float, theta: float, dt: float) -> OwnSolves:
+        if any(map(values.is_operator, matrices)):
+            raise InputError(
+                f"{self._names} has a matrix that depends on the parameters, which can't be solved together with a "
+                "LinearOperator or a transform; give the other term as a matrix, or leave it explicit"
+            )
+        dim = matrices[0].shape[0]
+        x = Input(dim, (), "x")
+        parts = (
+            term.random(t) or Matrix(dim, (x,), A) for term, A in zip(self._terms, matrices, strict=True)
+        )
+        change = entrywise(np.multiply, graph.total(parts), graph.constant(theta * dt))
+        system = entrywise(np.subtract, x if self._mass is None else Matrix(dim, (x,), self._mass), change)
+        return OwnSolves(RandomMatrix.of(system, dim), self._mass, theta, self._names)
 
     def _factorise(self, matrices: list[Any], t: float, dt: float) -> Factors | SpectralFactors:
         if_singular = (

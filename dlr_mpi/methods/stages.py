@@ -62,10 +62,11 @@ class StagedModel(Model):
         """The same object comes back while the terms' graphs, Δt and the implicit matrices stay the same."""
         times = {0, 1 / 2, *(sum(stage.weights) for stage in self.integrator.stages)}
         terms_at = {c: Model.graphs(self, _later(t, c * dt), dt, traced, beta) for c in sorted(times)}
-        matrices = [term.A(_later(t, dt / 2)) for term in self._stiff_terms]
+        middle = _later(t, dt / 2)
+        matrices = [term.A(middle) for term in self._stiff_terms]
 
         def step() -> Graphs:
-            solve = self._solves.get(dt, matrices, lambda: _Solves(self._stiff_terms, matrices))
+            solve = self._solves.get(dt, matrices, lambda: _Solves(self._stiff_terms, middle, self.p))
             return _whole_step(self.integrator, self.x, terms_at, solve, dt)
 
         return self._steps.get((dt, traced, beta), [*terms_at.values(), *matrices], step)
@@ -104,12 +105,13 @@ def _whole_step(
 
 
 class _Solves:
-    """What the implicit terms, with these `matrices`, make of a stage of length h. With no terms, φ = 1 and A = 0."""
+    """What the implicit terms, as they are at `t`, make of a stage of length h. With no terms, φ = 1 and A = 0."""
 
-    def __init__(self, stiff: Sequence[ImplicitTerm], matrices: Sequence[Any]) -> None:
+    def __init__(self, stiff: Sequence[ImplicitTerm], t: float, p: Node) -> None:
+        self._p = p
         self._terms = [
-            dataclasses.replace(term, A=lambda t, A=A: A, theta=1.0)  # type: ignore[misc]
-            for term, A in zip(stiff, matrices, strict=True)
+            dataclasses.replace(term, A=_always(term.A(t)), random=_always(term.random(t)), theta=1.0)
+            for term in stiff
         ]
         self._theta = theta = max((term.theta for term in stiff), default=1.0)
         self._gamma = theta - math.sqrt(theta * (theta - 0.5))
@@ -120,7 +122,7 @@ class _Solves:
         if not self._terms:
             return slope
         short = self._gamma * h
-        change = entrywise(np.subtract, self._solved(h, _sum([(1, x), (short, slope)])), x)
+        change = entrywise(np.subtract, self._solved(h, _sum([(1, x), (short, slope)]), forced=True), x)
         return self._rest_of_phi(h, _sum([(1 / short, change)]))
 
     def noise(self, h: float, kick: Node) -> Node:
@@ -132,12 +134,19 @@ class _Solves:
         share = self._gamma / self._theta
         return _sum([(share, solved), (1 - share, self._solved(h, solved))])
 
-    def _solved(self, h: float, operand: Node) -> Node:
+    def _solved(self, h: float, operand: Node, forced: bool = False) -> Node:
         if h not in self._by_length:
             implicit = Implicit(self._terms, ListedGrid(np.array([0.0, self._gamma * h])))
             implicit.prepare(0)
             self._by_length[h] = implicit
+        if own := self._by_length[h].own:
+            operands, size = (operand, self._p), operand.size
+            return Call(size, operands, lambda t, v, p: own(v, p, forced), "an implicit solve", (size,))
         return Operator(operand.size, (operand,), self._by_length[h], "an implicit solve")
+
+
+def _always(value: Any) -> Callable[[float], Any]:
+    return lambda t: value
 
 
 class _Recent:

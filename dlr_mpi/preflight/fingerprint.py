@@ -16,8 +16,7 @@ from dlr_mpi.ensemble.ensemble import pieces
 from dlr_mpi.equation import terms, values
 from dlr_mpi.equation.initial import Samples
 from dlr_mpi.equation.values import nudged
-from dlr_mpi.lowering.linear_part import PARAMETER_SAMPLES
-from dlr_mpi.preflight.probe import Point, Probe, samples_of
+from dlr_mpi.preflight.probe import PARAMETER_SAMPLES, Point, Probe, samples_of
 
 TOLERANCE = 1e-9  # of a component's size, or of the terms that cancel in it
 _TIMES = 8  # groups of times

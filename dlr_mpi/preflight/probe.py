@@ -16,11 +16,11 @@ from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.equation.sources import Tile
 from dlr_mpi.errors import InputError
 from dlr_mpi.lowering import graph
-from dlr_mpi.lowering.linear_part import PARAMETER_SAMPLES
 from dlr_mpi.lowering.model import Model
 from dlr_mpi.methods.stages import model_for
 from dlr_mpi.parallel.team import describe
 
+PARAMETER_SAMPLES = 512  # typical ones, which may be followed by extreme ones
 _SEARCHED, _SEARCHED_ENTRIES = 2**17, 2**20  # for extreme parameters: particles, and numbers
 _REACHES = (0.2, 1e-3, 0.0)  # how far from the initial samples; a model may be defined only close to them
 
@@ -85,7 +85,7 @@ def trying(name: str, reminder: str = "") -> Iterator[None]:
 
 
 def _typical_and_extreme(parameters: Samples) -> np.ndarray:
-    """The same in every run of a model, since its implicit part may depend on them."""
+    """The same in every run of a model, since the interpolation of random coefficients is fitted to them."""
     available = parameters.available or _SEARCHED
     typical = samples_of(parameters, range(min(PARAMETER_SAMPLES, available)))
     count = min(available, _SEARCHED, _SEARCHED_ENTRIES // len(typical))

@@ -60,7 +60,7 @@ class Engine:
         problem.model.forget()
         self.sweep = Sweep(problem.model, sources, settings, SCHEMES[settings.scheme])
         self._exchange = exchange = Exchange(team)
-        self._stepper = Stepper(settings, self.sweep, dynamics.implicit, exchange, team)
+        self._stepper = Stepper(settings, self.sweep, dynamics, exchange, team)
         with team.together():
             self._shadows = shadows = Shadows(dynamics, sources, settings, team)
         self._ledger = ledger = self._restore(snapshot) if snapshot else self._begin(start_share)
@@ -121,7 +121,6 @@ class Engine:
         """Take one step. Returns the bitwise or of every process's `votes`, of which there are four bits."""
         ledger, ensemble, exchange, stepper = self._ledger, self.ensemble, self._exchange, self._stepper
         n, grid = ledger.steps_done, self._settings.grid
-        self.problem.model.forget()
         try:
             with exchange:
                 self._verify(n)
@@ -132,7 +131,7 @@ class Engine:
                     self._observer.advance(grid.time(n + 1), grid.dt(n))
         except (InputError, RunError) as error:
             raise self._under_way(error) from None
-        self.last_step = ModeStep(stepper.used, ensemble.U, ensemble.R, ensemble.scale)
+        self.last_step = ModeStep(stepper.used, ensemble.U, stepper.R, ensemble.scale)
         ledger.regularised_steps += stepper.alpha > 0
         if ledger.steering.unmet or stepper.singular:
             ledger.warnings |= (

@@ -73,6 +73,10 @@ def _implicit_part(problem: Problem, name: str, term: object, t: float) -> list[
     if isinstance(term, terms.SemiImplicit):
         A = problem.model.linear_part(name, t)
         kind = f"which is {A}" if isinstance(A, Spectral) else f"a matrix of {A.count_nonzero():,} entries"
+        if problem.model.random_part(name, t):
+            return [
+                f"its linear part, {kind} that depends on p, is implicit for each particle with its own values"
+            ]
         return [f"its linear part, {kind}, is implicit and costs a particle nothing"]
     return ["implicit, and costs a particle nothing"] if getattr(term, "implicit", False) else []
 

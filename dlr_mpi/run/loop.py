@@ -141,6 +141,11 @@ class Runner:
         if recorder.plan is not plan:
             failing.on_script_failure(recorder.failure_marker())
 
+    def reread(self) -> None:
+        """Call this after the user's own code has run, which may have changed what the model's functions return."""
+        if self._engine:
+            self._engine.problem.model.forget()
+
     def step(self, votes: int = 0) -> int:
         engine = self.engine()
         with self._failing():

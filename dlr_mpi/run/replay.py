@@ -38,6 +38,7 @@ def replay(setup: Setup, particles: Any, steps: int, changes: Sequence[Change] =
     X, mine = np.zeros((dim, len(numbers))), team.share(len(numbers))
     with team.together(), np.errstate(all="ignore"):
         problem = setup.problem()
+        problem.model.forget()
         width = tile_columns(dim)
         group = width * (1 if problem.dynamics.is_autonomous() else max(_GROUP // (width * dim), 1))
         for first in range(mine.start, mine.stop, group):

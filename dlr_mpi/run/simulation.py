@@ -210,6 +210,7 @@ class Simulation:
             raise InputError("step() would skip rows of the open loop over steps(); let the loop step")
         if runner.steps_done == last:
             raise InputError(f"the simulation has reached its end, t = {self.t!r}; give it a later t_end")
+        runner.reread()
         runner.step()
         if runner.steps_done == last:
             runner.statistics()  # for its warnings
@@ -275,11 +276,14 @@ class Simulation:
             else contextlib.nullcontext() as barrier
         ):
             self._saving = recorder is not None
+            self._runner.reread()
             try:
                 with contextlib.closing(self._runner.steps(driver, recorder, barrier)) as loop:
                     for t in loop:
                         yield t
                         # The loop's body is the user's, and may hold a call of its own.
+                        if may_leave:
+                            self._runner.reread()
                         if may_leave and self._runner.steps_done < self._setup.settings.grid.steps:
                             require_all(team, "the next step of steps()")
             finally:

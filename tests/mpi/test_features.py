@@ -27,6 +27,18 @@ def test_a_traced_and_sampled_run_is_as_on_one_process(name):
     assert "is sampled" in shared.explain()
 
 
+@pytest.mark.parametrize("particles", [3, 1001])
+def test_a_random_stiff_operator_is_as_on_one_process(particles):
+    waves = np.cos(np.outer(np.linspace(0, 3, 41), [0, 1]))
+
+    def drift(t, u, p):
+        return 100 * np.diff(np.exp(waves @ p) * np.diff(u, axis=0, prepend=0, append=1), axis=0)
+
+    sde = dlr.SDE(40, dlr.SemiImplicit(drift), None, np.zeros(40), parameters=lambda random: random.normal(2))
+    shared, alone = shared_and_alone(sde, rank=min(5, particles), particles=particles)
+    assert_close(final(shared, WORLD), final(alone), 1e-7)
+
+
 def test_a_complex_run_with_a_mass_and_a_covariance_is_as_on_one_process():
     x = np.arange(16) / 16
     sde = dlr.SDE(
