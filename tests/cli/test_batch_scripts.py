@@ -11,6 +11,7 @@ CALLS = {
     "slurm/run.sbatch": ("dlr-mpi run --resume job.toml", "7"),
     "slurm/study.sbatch": ("dlr-mpi study --resume job.toml", "7"),
     "slurm/estimate.sbatch": ("dlr-mpi estimate --resume job.toml", "7"),
+    "slurm/sensitivity.sbatch": ("dlr-mpi sensitivity --resume job.toml", "7"),
     "slurm/sweep.sbatch": ("dlr-mpi run --resume job.toml -o job-0.h5", "5_0"),
     "dlr_mpi/cli/starter/run.sbatch": ("dlr-mpi run job.toml --resume", "7"),
 }

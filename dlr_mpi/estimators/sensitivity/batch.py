@@ -20,7 +20,7 @@ from dlr_mpi.methods.dynamics import tile_columns
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.run.engine import Engine
 
-_STREAMS = 2**62  # Those of runs, studies and estimates lie below.
+_STREAMS = 2**62 + 2**61  # Those of runs, studies and estimates lie below.
 _LARGEST = 1e150  # The square of a larger value would overflow.
 _ENTRIES = 512  # The sums of so many entries, for all groups and products, fit in the cache.
 _PIECE = 2**19  # So many values of the low-rank particles are formed at a time.

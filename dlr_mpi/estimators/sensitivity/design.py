@@ -48,13 +48,13 @@ class Design:
         initial, parameters = sources.initial, sources.parameters
 
         def start(seed: int, stream: int, particles: Particles) -> np.ndarray:
-            draws, places = _draws(self, _hashable(particles))
-            return initial.draw(seed, stream, draws).take(places[-1], axis=1)
+            draws, places = _noise_draws(self, _hashable(particles))
+            return initial.draw(seed, stream, draws).take(places, axis=1)
 
         def p(seed: int, stream: int, particles: Particles) -> np.ndarray:
             assert parameters
-            draws, places = _draws(self, _hashable(particles))
-            return np.take_along_axis(parameters.draw(seed, stream, draws), places[:-1], axis=1)
+            draws, places = _draws(self, particles, np.arange(self.q)[:, None])
+            return np.take_along_axis(parameters.draw(seed, stream, draws), places, axis=1)
 
         sources = dataclasses.replace(
             sources,
@@ -98,26 +98,33 @@ class _SharedNoise:
 
     def fill(self, out: np.ndarray, step: int, dt: float, particles: Particles) -> None:
         if len(particles):
-            draws, places = _draws(self.design, _hashable(particles))
+            draws, places = _noise_draws(self.design, _hashable(particles))
             drawn = np.empty((len(out), len(draws)))
             self.paths.fill(drawn, step, dt, draws)
-            drawn.take(places[-1], axis=1, out=out, mode="clip")  # The default mode would copy `out`.
+            drawn.take(places, axis=1, out=out, mode="clip")  # The default mode would copy `out`.
 
 
 def _hashable(particles: Particles) -> Particles:
     return particles if isinstance(particles, range) else tuple(particles)
 
 
-@functools.lru_cache(maxsize=256)  # A pass asks for the same blocks of particles in every step.
-def _draws(design: Design, particles: Particles) -> tuple[Particles, np.ndarray]:
-    """The draws that these particles need, and for each input and particle a place among them, (q + 1, n)."""
-    rows, roles = np.divmod(np.array(particles, np.int64), design.width)
+@functools.lru_cache(maxsize=128)  # A pass asks for the same blocks of particles in every step.
+def _noise_draws(design: Design, particles: Particles) -> tuple[Particles, np.ndarray]:
+    return _draws(design, particles, design.q)
+
+
+def _draws(design: Design, particles: Particles, inputs: int | np.ndarray) -> tuple[Particles, np.ndarray]:
+    """The draws that these particles need, and the place among them from which each takes each of the `inputs`."""
+    numbers = (
+        np.arange(particles.start, particles.stop) if isinstance(particles, range) else np.array(particles)
+    )
+    rows, roles = np.divmod(numbers, design.width)
     distinct, places = np.unique(rows, return_inverse=True)
-    from_B = (roles == 1) | (roles == 2 + np.arange(design.q + 1)[:, None])
+    from_B = (roles == 1) | (roles == 2 + inputs)
     draws: Particles = range(2 * int(distinct[0]), 2 * int(distinct[-1]) + 2)
     if len(draws) > 2 * len(distinct):
         draws = tuple((2 * distinct[:, None] + [0, 1]).ravel().tolist())
-    return draws, (2 * places + from_B).astype(np.int32)
+    return draws, 2 * places + from_B
 
 
 def endless(samples: Samples) -> Samples:
