@@ -322,6 +322,20 @@ def test_the_graph_gives_numpys_value(f):
             assert not any(isinstance(operand, Take) for operand in inner.operands)
 
 
+@pytest.mark.parametrize("norm", [None, "ortho", "forward"])
+@pytest.mark.parametrize("axes", [(0,), (1,), (0, 1), (1, 0)])
+@pytest.mark.parametrize("transform", [np.fft.fftn, scipy.fft.ifftn])
+def test_both_parts_of_a_complex_transform_are_right(transform, axes, norm):
+    def f(x):
+        z = transform(np.stack([field(x), 1j * field(x), field(x + 1j * x**2)], axis=2), axes=axes, norm=norm)
+        pure = [transform(part, axes=axes, norm=norm) for part in (field(x), 1j * field(x))]
+        return [part(value) for value in (z.sum(2), *pure) for part in (np.real, np.imag)]
+
+    np.testing.assert_allclose(
+        evaluate(trace(f, X)[0], {"x": STATE}), np.reshape(f(STATE), (-1, 7)), atol=1e-12
+    )
+
+
 def kinds(f, *arguments):
     return [type(node) for node in in_order([trace(f, *(arguments or [X]))[0]])]
 

@@ -43,12 +43,18 @@ def acting(
     return along(x, axes, lambda x: by_action(x, function, name, tuple(axes)))
 
 
+def nonzero_parts(x: StandIn) -> dict[int, Node]:
+    """The real part's node under 0, and the imaginary part's under 1. One that is zero is left out, but not both."""
+    nodes = full_nodes(x)
+    kept = {i: node for i, node in enumerate(nodes) if not isinstance(node, Constant) or node.values.any()}
+    return kept or {0: nodes[0]}
+
+
 def by_action(
     x: StandIn, function: Callable[[np.ndarray], np.ndarray], name: str, axes: tuple[int, ...] = ()
 ) -> StandIn:
     """As `acting`, for a stand-in whose particles are last."""
-    dims, nodes = x.own_dims, full_nodes(x)
-    kept = [i for i, node in enumerate(nodes) if not isinstance(node, Constant) or node.values.any()] or [0]
+    dims, kept = x.own_dims, nonzero_parts(x)
     kind = COMPLEX if x.is_complex else REAL
     empty = function(np.zeros((*dims, 0), kind))
     size = math.prod(empty.shape[:-1])
@@ -61,7 +67,7 @@ def by_action(
             (whole.imag if i else whole.real)[...] = value
         return np.ascontiguousarray(part(function(whole.reshape(*dims, count))), REAL).reshape(size, count)
 
-    operands = tuple(nodes[i] for i in kept)
+    operands = tuple(kept.values())
     parts = (np.real, np.imag) if np.iscomplexobj(empty) else (np.real,)
     results = tuple(
         active().add(Operator(size, operands, partial(action, part), name, tuple(dims), axes))
