@@ -181,13 +181,28 @@ _KRYLOV_UNDER_WAY = (
 _FAST = 0.1
 
 
-def has_blown_up(dynamics: Dynamics, steps_done: int, x: np.ndarray, p: np.ndarray) -> bool:
-    """Whether an unstable mode has taken over the particle `x`, which is one column. Not collective."""
+def has_blown_up(
+    dynamics: Dynamics,
+    steps_done: int,
+    x: np.ndarray,
+    p: np.ndarray,
+    typical: np.ndarray,
+    scaled: Callable[[np.ndarray], np.ndarray],
+) -> bool:
+    """Whether an unstable mode has taken over the particle `x`, which is one column. Not collective.
+
+    `typical` is another particle, and `scaled` gives the components in units in which they count alike.
+    """
     with (
         contextlib.suppress(Exception),
         np.errstate(all="ignore"),
     ):  # The real step reports a model that fails.
-        step = Linearised(dynamics, min(steps_done, dynamics.grid.steps - 1), x, p)
+        n = min(steps_done, dynamics.grid.steps - 1)
+        end = dynamics.step(n, x, Tile(range(1), np.zeros((dynamics.model.m, 1)), p))
+        change, distance, size = (np.linalg.norm(scaled(each)) for each in (end - x, x - typical, x))
+        if change < _FAST * min(distance, size):  # No fast mode has set it apart, or makes up much of it.
+            return False
+        step = Linearised(dynamics, n, x, p)
         return any(
             (mode.overshoots or mode.excess > _FAST)
             and mode.residual < abs(mode.factor) - 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from dlr_mpi.diagnostics.instability import has_blown_up
 from dlr_mpi.diagnostics.magnitudes import small_groups
-from dlr_mpi.ensemble.ensemble import Ensemble
+from dlr_mpi.ensemble.ensemble import Ensemble, pieces
 from dlr_mpi.ensemble.full_order import FullOrder
 from dlr_mpi.equation.halving import Bridge, HalvedGrid
 from dlr_mpi.equation.sde import Equation
@@ -22,6 +22,7 @@ from dlr_mpi.parallel.team import Team
 _SALT = 1  # Checkpoints depend on which particles this picks. They are not those that steer the run.
 _HALVED = 4  # One shadow in so many is also taken in half steps, which adds half to the shadows' cost.
 _NUDGE = 1e-12  # This share of a value is more than the rounding of a stiff solve.
+_PIECE = 2**13  # So many particles are searched at once, so that no array is as long as the ensemble.
 _NOTABLE = 0.02  # A step error under this share of the spread is far from any warning.
 
 
@@ -118,19 +119,27 @@ class Shadows:
 
         An unstable mode carries its particle away from the others, unless it takes them all.
         """
-        farthest = -1.0, np.empty(0), np.empty(0)
+        farthest, team = (-1.0, np.empty(0), np.empty(0)), self._team
         centre = ensemble.modes.T @ (ensemble.R @ ensemble.centre)[:, None]
         if ensemble.particles:
-            stored = ensemble.stored
-            i = int((np.einsum("kn,kn->n", stored, stored) - 2 * ensemble.centre @ stored).argmax())
+            i = _farthest_column(ensemble.stored, ensemble.centre)
             X = np.hstack([ensemble.modes.T @ ensemble.Y(slice(i, i + 1)), self.paths.X])
             p = np.hstack([ensemble.p[:, [i]], self.paths.p])
             distances = np.nan_to_num(_squares(ensemble.scaled(X - centre).T), posinf=0.0)
             i = int(distances.argmax())
             farthest = distances[i], X[:, [i]], p[:, [i]]
-        team = self._team
         _, x, p = team.fold_to_root(farthest, lambda a, b: b if b[0] > a[0] else a)
-        return team.on_root(lambda: has_blown_up(self._dynamics, steps_done, x, p))
+        return team.on_root(lambda: has_blown_up(self._dynamics, steps_done, x, p, centre, ensemble.scaled))
+
+
+def _farthest_column(Y: np.ndarray, centre: np.ndarray) -> int:
+    best = -math.inf, 0
+    for piece in pieces(range(Y.shape[1]), _PIECE):
+        some = Y[:, piece.start : piece.stop]
+        distances = np.einsum("kn,kn->n", some, some) - 2 * np.einsum("k,kn->n", centre, some)
+        if distances.max() > best[0]:
+            best = distances.max(), piece[int(distances.argmax())]
+    return best[1]
 
 
 def _small_groups(equation: Equation, squares: np.ndarray) -> list[np.ndarray]:

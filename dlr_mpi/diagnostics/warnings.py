@@ -84,8 +84,12 @@ def warnings_for(
     raised: Flag,
     settings: SolverSettings,
     steps: int,
+    updated: bool = False,
 ) -> dict[Flag, str]:
-    """Those that the `steps` have `raised`, and those that the shadows give for each field, or else for all of X."""
+    """Those that the `steps` have `raised`, and those that the shadows give for each field, or else for all of X.
+
+    An ensemble that measurements have `updated` regains spread between any two of them, so its spread is not forming.
+    """
     rank, t, adaptive = len(statistics.gramian), settings.grid.time(steps), settings.adaptive
     is_full = rank >= min(len(statistics.mean), settings.particles)
     unstable, atol = Flag.UNSTABLE_STEP in raised, adaptive.atol if adaptive else 0.0
@@ -94,7 +98,7 @@ def warnings_for(
             t=t, rank=settings.max_rank, steadier=steadier_step(equation, settings)
         )
         for flag in raised
-        if not (flag is Flag.RANK_AT_MAX and is_full)
+        if not (flag is Flag.RANK_AT_MAX and (is_full or unstable))
     }
     for name, components in (equation.fields or {"": slice(None)}).items():
         part = _Part(components, statistics, measured, steps)
@@ -114,7 +118,7 @@ def warnings_for(
                     Flag.TOLERANCE_MISSED, f"{said}, which is over the tolerance. Try {remedy}."
                 )
         # A spread that is still forming may yet outgrow the step error, so it is judged later, or at the end.
-        is_due = steps == settings.grid.steps or (steps >= _FIRST_STEPS and not part.is_forming)
+        is_due = steps == settings.grid.steps or (steps >= _FIRST_STEPS and (updated or not part.is_forming))
         if is_due and not unstable and part.step_is_long(atol):
             moved = _share(part.step_error, part.spread, whose)
             higher = ', or integrator="heun" or "rk4"' * (

@@ -18,14 +18,16 @@ from dlr_mpi.equation.initial import Samples
 from dlr_mpi.equation.values import nudged
 from dlr_mpi.preflight.probe import PARAMETER_SAMPLES, Point, Probe, samples_of
 
-TOLERANCE = 1e-9  # of a component's size, or of the terms that cancel in it
-_TIMES = 8  # groups of times
-_LOOKS, _LOOKED_AT = 16, 200_000  # in a group, at most; and components in them all, for a large model
-_AT_ONCE = 20_000  # components, of several times
-_NUDGE = 1e-11
-_AT_A_NODE = 1e-13  # of its neighbours on a grid: the rounding of a value that should be zero
-_DECADES, _LEAST = 3, -300  # from one class of sizes to the next, and of the first
-_CLASSES = 206
+# Files hold fingerprints that were made with these constants, so none of them may change.
+TOLERANCE = 1e-9  # A component may change by this share of its size, or of the terms that cancel in it.
+# A function is tried at so many groups of times. A group has at most so many times, and fewer where all the groups
+# would pass so many components.
+_TIMES, _IN_A_GROUP, _MOST_COMPONENTS = 8, 16, 200_000
+_AT_ONCE = 20_000  # So many components, of several times, are summed at once.
+_NUDGE = 1e-11  # A relative change of the state by this shows how large the terms are that cancel.
+_AT_A_NODE = 1e-13  # A value that should be zero may be this share of its neighbours on a grid.
+# A class of sizes spans so many decades. The first begins at this power of ten, and so many cover all doubles.
+_DECADES, _LEAST, _CLASSES = 3, -300, 206
 _ROOTS = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])
 
 Print = dict[str, list[float]]  # for each class of sizes in use: two sums, and their tolerance
@@ -83,8 +85,8 @@ def alike(one: Mapping[str, list[float]], other: Mapping[str, list[float]], slac
 def _times(probe: Probe) -> tuple[list[float], int]:
     """Spread over the grid, and how many make a group."""
     grid = probe.settings.grid
-    looks = min(max(_LOOKED_AT // (_TIMES * probe.equation.dim), 1), _LOOKS)
-    return [grid.time(step) for step in grid.some_steps(_TIMES * looks)], looks
+    in_a_group = min(max(_MOST_COMPONENTS // (_TIMES * probe.equation.dim), 1), _IN_A_GROUP)
+    return [grid.time(step) for step in grid.some_steps(_TIMES * in_a_group)], in_a_group
 
 
 def _batches(times: list[float], probe: Probe) -> list[list[float]]:
@@ -143,12 +145,12 @@ def first_fingerprint(probe: Probe) -> dict[str, list[float]]:
     def sketch(array: np.ndarray) -> np.ndarray:
         return weights(array.size) @ np.where(np.isfinite(array), array, 0.0).ravel()
 
-    times, looks = _times(probe)
+    times, in_a_group = _times(probe)
     prints = {"initial": sketch(samples_of(probe.initial, probe.particles))}
     for name, part in probe.parts().items():
         sketches = [
             sketch(value) for some in _batches(times, probe) for value in part.over(some, probe.point)
         ]
         rows = np.sqrt(np.arange(1, len(times) + 1))[:, None] * sketches
-        prints[name] = np.add.reduceat(rows, np.arange(0, len(rows), looks))
+        prints[name] = np.add.reduceat(rows, np.arange(0, len(rows), in_a_group))
     return {name: sums.ravel().tolist() for name, sums in prints.items()}

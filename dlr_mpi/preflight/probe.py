@@ -21,8 +21,10 @@ from dlr_mpi.methods.stages import model_for
 from dlr_mpi.parallel.team import describe
 
 PARAMETER_SAMPLES = 512  # typical ones, which may be followed by extreme ones
-_SEARCHED, _SEARCHED_ENTRIES = 2**17, 2**20  # for extreme parameters: particles, and numbers
-_REACHES = (0.2, 1e-3, 0.0)  # how far from the initial samples; a model may be defined only close to them
+# Extreme parameters are sought among so many particles, or among fewer if those would have more numbers than this.
+_SEARCHED, _SEARCHED_ENTRIES = 2**17, 2**20
+# The probe lies this far from the initial samples. A model may be defined only near them, so each is tried in turn.
+_REACHES = (0.2, 1e-3, 0.0)
 
 
 class Point(NamedTuple):
@@ -98,7 +100,7 @@ def _typical_and_extreme(parameters: Samples) -> np.ndarray:
 class Probe:
     """A `point` near the initial data, whose particles all differ. Fingerprints in files depend on its numbers."""
 
-    warned = Flag(0)  # of what the checks on it have given warning
+    warned = Flag(0)  # The checks on it have given these warnings.
 
     def __init__(
         self, equation: Equation, settings: SolverSettings, initial: Samples, parameters: Samples | None
@@ -111,7 +113,7 @@ class Probe:
         if parameters:
             _check_enough(parameters, settings.particles, "give it a column for each")
             p = _typical_and_extreme(parameters)
-        # A width unlike any other axis, so that a transposed result cannot pass.
+        # The width is unlike any other axis, so that a transposed result cannot pass.
         self.width = width = next(n for n in (7, 9, 11, 13) if n not in (equation.dim, m, len(p)))
         p = p[:, np.arange(max(p.shape[1], width)) % p.shape[1]]
         _check_enough(
@@ -154,7 +156,7 @@ class Probe:
     def parts(self) -> dict[str, Part]:
         """The drift's terms, the noises and the observables, by their names in messages."""
         model, equation, grid = self.model, self.equation, self.settings.grid
-        t = grid.time(0)  # graphs that are not traced hold at all times
+        t = grid.time(0)  # Graphs that are not traced hold at all times.
 
         def noise(name: str) -> graph.Node:
             return Model.graphs(model, t, grid.dt(0)).noise[name]

@@ -198,7 +198,10 @@ class Engine:
         raised = Flag(self._ledger.warnings) | self._foreseen
         if Flag.UNSTABLE_STEP not in raised and shadows.see_a_blow_up(ensemble, self.steps_done):
             raised |= Flag.UNSTABLE_STEP
-        warnings = warnings_for(found, measured, model.equation, raised, self._settings, self.steps_done)
+        updated = bool(self._ledger.changes)
+        warnings = warnings_for(
+            found, measured, model.equation, raised, self._settings, self.steps_done, updated
+        )
         return dataclasses.replace(found, warnings=warnings)
 
     def _moments(self, name: str) -> tuple[Moments, Moments]:

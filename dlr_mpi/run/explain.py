@@ -7,6 +7,7 @@ import numpy as np
 
 from dlr_mpi.control.sampling import may_sample
 from dlr_mpi.equation import terms
+from dlr_mpi.equation.integrators import INTEGRATORS
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.closing import Closing, exact_products, small_products
 from dlr_mpi.lowering.functions import Finding
@@ -51,6 +52,11 @@ def explain(problem: Problem, engine: Engine | None) -> str:
             node = model.observable(name, t, settings.trace)
             found = [*_route(problem, f"observables[{name!r}]"), _observable_cost(problem, node, rank)]
             lines.append(f"observables[{name!r}]: {'; '.join(found)}.")
+    if slopes := len(INTEGRATORS[settings.integrator].stages):
+        lines.append(
+            f'integrator: "{settings.integrator}" takes the drift, and any implicit solve, at {slopes + 1} stages. '
+            "The costs above are for one; a polynomial's degree grows with each."
+        )
     return "\n".join([*lines, *_whole_step(problem, engine, step)])
 
 
