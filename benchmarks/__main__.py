@@ -22,6 +22,7 @@ from benchmarks import (
     one_state,
     plain,
     saving,
+    sensitivity,
     steps,
     vectorised,
 )
@@ -39,6 +40,7 @@ CASES = {
         integrators.integrators,
         integrators.checks,
         answers.answers,
+        sensitivity.sensitivity,
         equations.parameters,
         equations.random_operator,
         equations.noise_and_path,

@@ -1,1 +1,1 @@
-"""A simulation from start to end: the loop, saving, stopping and resuming."""
+"""A simulation from start to end, and the one driver that stops, saves and resumes every kind of job."""

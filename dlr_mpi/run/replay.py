@@ -9,7 +9,7 @@ from dlr_mpi.common import checks
 from dlr_mpi.ensemble.change import Change
 from dlr_mpi.ensemble.full_order import FullOrder
 from dlr_mpi.errors import InputError
-from dlr_mpi.methods.dynamics import tile_columns
+from dlr_mpi.methods.dynamics import Dynamics, tile_columns
 from dlr_mpi.parallel.memory import memory_limit
 from dlr_mpi.parallel.partition import Particles
 from dlr_mpi.results.selection import select
@@ -40,7 +40,7 @@ def replay(setup: Setup, particles: Any, steps: int, changes: Sequence[Change] =
         problem = setup.problem()
         problem.model.forget()
         width = tile_columns(dim)
-        group = width * (1 if problem.dynamics.is_autonomous() else max(_GROUP // (width * dim), 1))
+        group = width * tiles_in_turn(problem.dynamics)
         for first in range(mine.start, mine.stop, group):
             last = min(first + group, mine.stop)
             tiles = [slice(start, min(start + width, last)) for start in range(first, last, width)]
@@ -54,6 +54,12 @@ def replay(setup: Setup, particles: Any, steps: int, changes: Sequence[Change] =
             for tile, some in zip(tiles, paths, strict=True):
                 X[:, tile] = some.X
     return team.sum(X)
+
+
+def tiles_in_turn(dynamics: Dynamics) -> int:
+    """How many tiles are best to take each step in turn."""
+    dim = dynamics.model.dim
+    return 1 if dynamics.is_autonomous() else max(_GROUP // (tile_columns(dim) * dim), 1)
 
 
 def _listed(numbers: np.ndarray) -> Particles:

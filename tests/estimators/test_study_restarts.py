@@ -49,6 +49,15 @@ def test_a_stopped_study_resumes_to_the_same_numbers(file, tmp_path, fraction, k
     assert file.read_bytes() == before
 
 
+def test_a_time_limit_stops_a_study_after_its_first_step(file, caplog):
+    study = dlr.Study(model(), SOLVER, **SMALL)
+    with pytest.raises(dlr.Stopped, match="at the time limit.*--resume"):
+        run_study(study, file, stop_after=0)
+    with caplog.at_level("INFO", "dlr_mpi"):
+        study.run(file, resume=True)
+    assert "The study stopped" in caplog.text and "from t = 0.02." in caplog.text
+
+
 def test_finished_runs_are_not_repeated(file):
     calls = []
     study = dlr.Study(model(lambda t, x: calls.append(t) or -x), SOLVER, **SMALL | {"runs": 10})

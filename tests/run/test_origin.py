@@ -5,6 +5,8 @@ import pytest
 
 import dlr_mpi as dlr
 from dlr_mpi.results.info import summary
+from tests.launch import ROOT
+from tests.released import make_0_2
 
 SOLVER = {"rank": 4, "particles": 200, "dt": 0.05}
 
@@ -79,6 +81,17 @@ def test_a_model_that_no_longer_fits_its_start_gets_a_warning(leg, caplog, chang
     caplog.clear()
     dlr.Simulation(model(**changes), t_end=0.2, start=second, **SOLVER)
     assert [warning in message for message in caplog.messages] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize("changed", [False, True])
+def test_the_law_is_known_from_a_file_of_release_0_2(caplog, changed):
+    sde, solver = make_0_2.random_conductivity(), make_0_2.SOLVER | {"t_end": 0.5}
+    if changed:
+        sde = make_0_2.rod(
+            lambda t, u, p: -u, parameters=lambda random: 100 * np.exp(0.31 * random.normal(1))
+        )
+    dlr.Simulation(sde, start=ROOT / "tests/released/files_0_2/conductivity.h5", **solver)
+    assert ("another law" in caplog.text) == changed
 
 
 def test_the_warnings_and_the_error_of_earlier_runs_are_handed_on(leg, caplog, tmp_path):

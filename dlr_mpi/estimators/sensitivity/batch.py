@@ -19,6 +19,7 @@ from dlr_mpi.methods.divergence import Diverged
 from dlr_mpi.methods.dynamics import tile_columns
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.run.engine import Engine
+from dlr_mpi.run.replay import tiles_in_turn
 
 _STREAMS = 2**62 + 2**61  # Those of runs, studies and estimates lie below.
 _LARGEST = 1e150  # The square of a larger value would overflow.
@@ -62,6 +63,8 @@ class Batch:
             mine = team.share(order.replays)
             tiles = pieces(range(mine.start * width, mine.stop * width), tile_columns(problem.model.dim))
             replays = [FullOrder(problem.dynamics, problem.sources, tile) for tile in tiles]
+            count = tiles_in_turn(problem.dynamics)
+            in_turn = [replays[first : first + count] for first in range(0, len(replays), count)]
         engine = Engine(problem, team) if order.tolerance else None
         steps, rank, spent = question.times.steps(settings.grid), 0, 0.0
         tally = Tally.empty(self._design.products, len(steps) * team.is_root, question.entries)
@@ -83,32 +86,34 @@ class Batch:
                 except Diverged:  # If full order diverges too, its own batch will tell.
                     return Outcome(None)
             with team.together():
-                values = [self._replayed(replay, step) for replay in replays]
+                values = [each for some in in_turn for each in self._replayed(some, step)]
             self._enter(tally, [at for at, each in enumerate(steps) if each == step], mine.start, values, low)
         return Outcome(tally, rank, spent / max(*steps, 1))
 
-    def _replayed(self, replay: FullOrder, step: int) -> np.ndarray:
-        """The values of a tile after so many steps. Not collective."""
+    def _replayed(self, tiles: list[FullOrder], step: int) -> list[np.ndarray]:
+        """The values of some tiles after so many steps, which they take in turn. Not collective."""
         name, grid = self._question.name, self._grid
         try:
-            while replay.steps_done < step:
-                if self._tick(self._work.full * len(replay.particles) * self._team.size):
-                    raise Interrupted
-                replay.step()
-            values = replay.X if name is None else replay.observed(name)
+            for _ in range(step - tiles[0].steps_done):
+                for tile in tiles:
+                    if self._tick(self._work.full * len(tile.particles) * self._team.size):
+                        raise Interrupted
+                    tile.step()
+            found = [tile.X if name is None else tile.observed(name) for tile in tiles]
         except InputError as error:  # Once under way, a wrong value from a model is a failed run.
-            raise RunError(f"at t = {grid.time(replay.steps_done):g}, {error}") from None
-        if not np.abs(replay.X).max() < _LARGEST:
-            raise RunError(
-                f"by t = {grid.time(step):g} a particle had become NaN or overflowed; try a smaller dt, or an implicit "
-                "term, and check that the model's functions are defined wherever a particle can go"
-            )
-        if not np.abs(values).max() < _LARGEST:
-            raise RunError(
-                f"{name} is {values[~(np.abs(values) < _LARGEST)][0]:g} for a particle whose state is finite, so it "
-                "has no variance; look for a division by zero, or a log or root of a negative number"
-            )
-        return values
+            raise RunError(f"at t = {grid.time(tiles[0].steps_done):g}, {error}") from None
+        for tile, values in zip(tiles, found, strict=True):
+            if not np.abs(tile.X).max() < _LARGEST:
+                raise RunError(
+                    f"by t = {grid.time(step):g} a particle had become NaN or overflowed; try a smaller dt, or an "
+                    "implicit term, and check that the model's functions are defined wherever a particle can go"
+                )
+            if not np.abs(values).max() < _LARGEST:
+                raise RunError(
+                    f"{name} is {values[~(np.abs(values) < _LARGEST)][0]:g} for a particle whose state is finite, so "
+                    "it has no variance; look for a division by zero, or a log or root of a negative number"
+                )
+        return found
 
     def _enter(
         self, tally: Tally, times: list[int], first_row: int, values: list[np.ndarray], low: list[Sums] | None

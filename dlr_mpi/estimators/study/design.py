@@ -19,12 +19,14 @@ VARIABLES = ("particles", "dt", "rank")
 MAX_CASES = 1_000
 MAX_RUNS = 100_000
 MAX_NAME = 100
-_MAX_INTERVALS = 1_000  # between the times at which errors are stored
+_MAX_INTERVALS = 1_000  # Errors are stored at no more than this many times after the start.
 
-# Streams far from those of a plain run and its continuations. Run r has the one r + 1 after this.
+# This stream lies far from those of a plain run and its continuations. Run r has the one r + 1 after it.
 REFERENCE_STREAM = 2**62
 
-_SOLVER_KEYS = [field.name for field in dataclasses.fields(SolverSettings) if field.init]
+_SOLVER_KEYS = [
+    field.name for field in dataclasses.fields(SolverSettings) if field.init and field.name != "cuts"
+]
 _SHARED_KEYS = ("seed", "t_start", "t_end", "times")
 _UNREGULARISED = {"scheme": "ps-sde", "alpha": None, "eta": None, "beta": None}
 
@@ -48,7 +50,7 @@ class Design:
     variants: list[str]
     runs: int
     cases: list[Case]
-    reference: SolverSettings  # only its grid and seed count if `full`
+    reference: SolverSettings  # If `full`, only its grid, seed and integrator count.
     full: bool
 
     @property
@@ -76,7 +78,7 @@ class Design:
         return np.array([self.reference.grid.time(step) for step in self.stored_steps])
 
     def to_the_letter(self) -> "Design":
-        """With every step as it was given and not as it was meant, which is how version 0.1.0 took it."""
+        """With a rounded dt left as it was typed, which is how version 0.1.0 took it."""
 
         def literal(settings: SolverSettings) -> SolverSettings:
             return (

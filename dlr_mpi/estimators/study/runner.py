@@ -39,7 +39,7 @@ class StudyRunner:
         self._done = self._total = 0
 
     def prepare_scratch(self, fresh: bool) -> None:
-        """On the root: see that the reference has room, and drop what this study did not make."""
+        """See that the reference has room, and for a `fresh` study remove earlier files. It is for the root."""
         record = self._record
         with writing(record.path, InputError):
             if not self._design.full and (fresh or not record.is_complete()):
@@ -135,7 +135,7 @@ class StudyRunner:
                 self._driver.meet(functools.partial(save, stretch.stop))
 
     def _step_cost(self, runs: list[int]) -> int:
-        """Of a round, in particles."""
+        """The work of one step of a round, counted in particles."""
         design, overhead = self._design, schedule.STEP_OVERHEAD
         if runs == [REFERENCE_RUN]:
             return design.reference.particles + overhead
