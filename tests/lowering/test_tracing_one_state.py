@@ -172,6 +172,11 @@ IDIOMS = [
     lambda y: np.minimum.reduce([y, grid, -y]) + np.exp([y[0], y[1]])[1] + np.vdot(y, w) + y.tolist()[3],
     lambda y: y * int(y[0] > 0) + round(y[1]) + int(3 * y[2]) + np.sum(y[y > 0]) + grid[y < 1].mean(),
     lambda y: np.interp(grid - 0.1, grid, y) + np.convolve(y, y)[:D] + np.convolve(y[:4], y, "same"),
+    lambda y: -y[0] * S @ y + (S * y[1] - S / y[2] + S).dot(y) + y @ (sp.csr_matrix(A) * y[3]).T,
+    lambda y: sum(y[j] * sp.csr_matrix(S) ** j for j in (1, 2)) * y / 3 + (A - y[0] * S / 2) @ w,
+    lambda y: S[1:].T @ sp.diags(np.exp(y[1:])) @ S[1:] @ y + sp.csr_matrix(A) * sp.diags(y) * y,
+    lambda y: sp.diags_array([y[1:], -2 * y, w[2:]], offsets=[-1, 0, 2], format="csr").T @ y,
+    lambda y: sp.diags([y[0], 1.0], [0, 1], shape=(D - 1, D)).tocsr() @ y,
     lambda y: np.vectorize(lambda v: v if v > 0 else v * v)(y),
 ]
 

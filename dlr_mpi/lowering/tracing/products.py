@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from dlr_mpi.lowering.tracing.contraction import Labels, contract
 from dlr_mpi.lowering.tracing.linear import acting, product_along, times, typed
+from dlr_mpi.lowering.tracing.matrices import VaryingMatrix
 from dlr_mpi.lowering.tracing.operands import as_array, dims_of
 from dlr_mpi.lowering.tracing.protocols import OTHER_CODE, RULES, rule
 from dlr_mpi.lowering.tracing.standin import StandIn
@@ -55,6 +56,8 @@ def _with_operator(matrix: Any, x: StandIn, axis: int) -> StandIn:
 @rule(np.matmul, np.linalg.matmul)
 def _matmul(a: Any, b: Any) -> Any:
     a, b = unwrapped((a, b))
+    if isinstance(b, VaryingMatrix):
+        return b.__rmatmul__(a)
     if scipy.sparse.issparse(a) or isinstance(a, LinearOperator):
         return _with_operator(a, as_array(b), 0)
     if scipy.sparse.issparse(b) or isinstance(b, LinearOperator):

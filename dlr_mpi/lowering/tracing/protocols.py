@@ -60,7 +60,9 @@ def written(out: Any, result: Any) -> Any:
 
 def converted() -> np.ndarray:
     """The answer to code that asks for the state as a real array."""
-    if sys._getframe(2).f_code.co_name == "_matmul_dispatch":
+    caller = sys._getframe(2)
+    in_sparse = caller.f_globals.get("__name__", "").startswith("scipy.sparse.")
+    if in_sparse and caller.f_code.co_name.lstrip("_").startswith(("matmul_dispatch", "multiply", "divide")):
         return np.empty((), object)  # On this, a sparse matrix leaves the product to its other operand.
     refuse(*refusal.conversion(list(users_frames())))
 

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from dlr_mpi.lowering.graph import Constant, Node
 from dlr_mpi.lowering.tracing import complexes, refusal
+from dlr_mpi.lowering.tracing.matrices import VaryingMatrix
 from dlr_mpi.lowering.tracing.operands import as_array, as_stand_in, combine, each
 from dlr_mpi.lowering.tracing.protocols import OF_DOUBLES, dispatch, rule
 from dlr_mpi.lowering.tracing.standin import COMPLEX, FOLLOWED, REAL, StandIn
@@ -71,6 +72,10 @@ def _weak(value: Any) -> Any:
 def _apply(ufunc: np.ufunc, inputs: tuple[Any, ...], dtype: Any, **options: Any) -> Any:
     if not isinstance(ufunc, np.ufunc):
         refuse("Numba code", "write it in plain NumPy, which is compiled for you")
+    if ufunc in (np.multiply, np.divide) and any(map(scipy.sparse.issparse, inputs)):
+        matrix, factor = inputs if ufunc is np.divide or scipy.sparse.issparse(inputs[0]) else inputs[::-1]
+        if isinstance(factor, StandIn) and not factor.dims:
+            return VaryingMatrix.of(matrix) * (factor if ufunc is np.multiply else 1 / factor)
     if ufunc is np.multiply and any(isinstance(value, scipy.sparse.spmatrix) for value in inputs):
         ufunc = np.matmul
     if ufunc.signature:
