@@ -117,20 +117,23 @@ def applied(node: Node, parts: list[Node | None], places: Collection[int]) -> No
 
 
 def separated(
-    root: Node, wanted: Callable[[Node], bool], whole: Collection[Node] = ()
+    root: Node,
+    wanted: Callable[[Node], bool],
+    whole: Collection[Node] = (),
+    is_factor: Callable[[Node], bool] = lambda node: False,
 ) -> tuple[Node | None, Node | None]:
     """Two parts whose sum is `root`: as much as consists of `wanted` nodes, and the rest. None is zero.
 
-    The nodes in `whole` are not taken apart, though they may be linear.
+    The nodes in `whole` are not taken apart, though they may be linear. `is_factor` is as for `linear_in`.
     """
     halves: dict[Node, tuple[Node | None, Node | None]] = {}
     for node in graph.in_order(
-        [root], stop=lambda node: wanted(node) or node in whole or not linear_in(node)
+        [root], stop=lambda node: wanted(node) or node in whole or not linear_in(node, is_factor)
     ):
         if wanted(node):
             halves[node] = node, None
             continue
-        places = () if node in whole else linear_in(node)
+        places = () if node in whole else linear_in(node, is_factor)
         pairs = [halves[o] if i in places else (None, None) for i, o in enumerate(node.operands)]
         part = applied(node, [pair[0] for pair in pairs], places)
         halves[node] = (part, node if part is None else applied(node, [pair[1] for pair in pairs], places))

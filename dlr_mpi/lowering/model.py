@@ -66,7 +66,7 @@ class Model:
         dW = 0.01 * np.random.default_rng(1).normal(size=(self.m, count))
         self._trial = self.inputs(x, Tile(range(count), dW, p[:, :count]))
         self.functions = Functions(particles, self._trial, t, equation.vectorized)
-        self._start, self._spectra = t, Spectra(self.dim, p[:, :1])
+        self._start, self._spectra = t, Spectra(self.dim, p)
         self.mass = None if equation.mass is None else Mass(equation.mass, "mass")
         self._at_times: dict[Any, dict[Any, Any]] = {}  # the time None stands for all times
         self._lasting: dict[Any, Any] = {}  # what does not change from step to step
@@ -222,7 +222,7 @@ class Model:
             contents = contents_of(linear, {"x": vector, "p": self.parameter_samples[:, :1]})
             last = self._lasting.get(("matrix", name))
             if last is None or contents != last[0]:
-                found = None if is_random(linear) else self._spectra.operator(linear)
+                found = self._spectra.operator(linear)
                 found = found or RandomMatrix.of(linear, self.dim).mean(self.parameter_samples)
                 last = self._lasting["matrix", name] = contents, found
             return last[1]

@@ -47,6 +47,10 @@ class RandomMatrix:
             (self.weights @ coefficients, self.columns, starts), (self.dim, self.dim + 1)
         )
 
+    def times(self, coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The product of that matrix with (d + 1, n) columns."""
+        return self.at(coefficients) @ x
+
     def mean(self, p: np.ndarray) -> Any:
         """The mean of A over the first few samples `p`."""
         coefficients = graph.evaluate(self.coefficients, {"p": np.ascontiguousarray(p[:, :_AVERAGED])})

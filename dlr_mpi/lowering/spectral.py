@@ -20,13 +20,15 @@ import scipy.fft
 
 from dlr_mpi.errors import InputError
 from dlr_mpi.lowering import graph
-from dlr_mpi.lowering.algebra import separated
-from dlr_mpi.lowering.graph import Constant, Entrywise, Input, Node, Operator
+from dlr_mpi.lowering.algebra import linear_in, separated
+from dlr_mpi.lowering.graph import Entrywise, Input, Node, Operator
 
 _TRANSFORM = re.compile(r"(?P<inverse>i?)[rh]?(?P<family>fft|dct|dst)[2n]?")
 _ROUNDING = 1e-11  # Transforms give A x to this share of its norm, with a wide margin.
+_SMALL_SHARES = (1e-4, 1e-8, 1e-12)  # With these, each block is known to about 12 digits of its own size.
 _MOST_ENTRIES = 2**23  # The blocks may take 128 MB.
 _WORST_CONDITION = 1e13  # A sparse factorisation calls the same growth singular.
+_AVERAGED = 32  # The mean of this many samples is typical, and is not zero by symmetry.
 _REMEMBERED = 8  # This many operators cover the few candidates at the few times of a step.
 
 Halves = tuple[Node | None, Node | None]
@@ -68,6 +70,25 @@ class Basis:
             array = scipy.fft.irfftn(array, [self.shape[axis] for axis in self._periodic], self._periodic)
         return np.ascontiguousarray(self._real_transforms("i", array)).reshape(-1, count)
 
+    def blocks(self, A: Callable[[np.ndarray], np.ndarray], count: int = 1) -> np.ndarray:
+        """The blocks of `count` diagonal operators, as (wave numbers, count, channels, channels).
+
+        `A` applies the operators to its columns in turn.
+        """
+        waves, channels, _ = self.forward(np.zeros((math.prod(self.shape), 1))).shape
+
+        def response(chosen: np.ndarray) -> np.ndarray:
+            probes = np.repeat(self.backward(chosen[:, None, None] * np.eye(channels)), count, axis=1)
+            return np.moveaxis(self.forward(A(probes)).reshape(waves, channels, channels, count), 3, 1)
+
+        blocks = response(np.ones(waves))
+        # The rounding of the largest blocks would swamp the small ones, so those are found again without them.
+        for share in _SMALL_SHARES:
+            sizes = np.abs(blocks).max(axis=(1, 2, 3))
+            if (small := sizes < share * sizes.max()).any():
+                blocks[small] = response(small)[small]
+        return blocks
+
     def _real_transforms(self, prefix: str, array: np.ndarray) -> np.ndarray:
         for axis, family, kind in self.transforms:
             if family != "fft":
@@ -86,13 +107,9 @@ class Spectral:
     def of(cls, A: Callable[[np.ndarray], np.ndarray], basis: Basis) -> "Spectral | None":
         """None if the linear function `A` is not diagonal in that basis."""
         trial = np.random.default_rng(0).normal(size=(math.prod(basis.shape), 1))
-        ones = np.broadcast_to(np.eye(basis.channels), (*basis.forward(trial).shape[:2], basis.channels))
-        found, image = cls(basis, basis.forward(A(basis.backward(ones)))), A(trial)
-        return (
-            found
-            if np.linalg.norm(found.matmat(trial) - image) <= _ROUNDING * np.linalg.norm(image)
-            else None
-        )
+        found, image = cls(basis, basis.blocks(A)[:, 0]), A(trial)
+        is_diagonal = np.linalg.norm(found.matmat(trial) - image) <= _ROUNDING * np.linalg.norm(image)
+        return found if is_diagonal else None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -161,34 +178,42 @@ def _bases(linear: Node) -> Iterator[Basis]:
                     yield basis
 
 
-def _varying_on_the_grid(root: Node) -> set[Node]:
-    """The products with a factor that differs from point to point, such as a potential, outside the transforms."""
-    depth: dict[Node, int] = {}  # It counts the transforms that have not been undone.
-    found = set()
-    for node in graph.in_order([root]):
-        depth[node] = max((depth[operand] for operand in node.operands), default=0)
-        if is_transform(node):
-            depth[node] += -1 if node.name.startswith("i") else 1  # type: ignore[attr-defined]
-        elif isinstance(node, Entrywise) and node.function in (np.multiply, np.divide) and depth[node] <= 0:
-            factors = graph.in_order(o for o in node.operands if "x" not in graph.inputs_of([o]))
-            if any(isinstance(factor, Constant) and np.ptp(factor.values) for factor in factors):
-                found.add(node)
-    return found
+def _factors(root: Node) -> dict[Entrywise, Node]:
+    """Each product of something that depends on x with something that does not, and that factor."""
+    of_x = graph.depending_on("x", [root])
+    return {
+        node: node.operands[1 - places[0]]
+        for node in graph.in_order([root])
+        if node in of_x and isinstance(node, Entrywise) and node.function in (np.multiply, np.divide)
+        if (places := linear_in(node, lambda operand: operand not in of_x))
+    }
+
+
+def random_products(linear: Node) -> dict[Entrywise, Node]:
+    """The products in a linear graph whose factor depends on the parameters, each with that factor."""
+    return {product: factor for product, factor in _factors(linear).items() if graph.inputs_of([factor])}
+
+
+def _has_nested_factors(linear: Node) -> bool:
+    """Whether one random factor multiplies another's product. The operator is then not linear in its factors."""
+    products = random_products(linear)
+    return any(node in products for product in products for node in graph.in_order(product.operands))
 
 
 class Spectra:
     """Finds the spectral linear parts of one model's functions, and remembers the last few."""
 
     def __init__(self, dim: int, p: np.ndarray) -> None:
-        """`p` are one particle's parameters."""
-        self._p, self._trial = p, np.random.default_rng(1).normal(size=(dim, 1))
+        """`p` are samples of the parameters."""
+        self._p = p[:, :_AVERAGED].mean(axis=1, keepdims=True)
+        self._trial = np.random.default_rng(1).normal(size=(dim, 1))
         self._known: dict[bytes, Spectral | None] = {}
 
     def operator(self, linear: Node | None) -> Spectral | None:
-        """A linear graph as an operator, if it has transforms and they make it diagonal."""
+        """A linear graph at typical parameters, if it has transforms and they make it diagonal."""
         if linear is None or not _transforms_in(linear):
             return None
-        A = functools.partial(_applied, linear)
+        A = functools.partial(self._value, linear)
         if (key := A(self._trial).tobytes()) not in self._known:
             if len(self._known) == _REMEMBERED:
                 del self._known[next(iter(self._known))]
@@ -198,28 +223,42 @@ class Spectra:
     def split(self, root: Node, sparse: Halves) -> Halves:
         """The part of `root` to be implicit, and the rest. `sparse` is that split without any transform.
 
-        If the whole linear part is not diagonal, then factors that vary on the grid become explicit, and next all
-        that passes no transform. The stiffer of the outcome and of `sparse` is taken.
+        The stiffer of the two splits is taken.
         """
-        if not _transforms_in(root):
-            return sparse
-        linear, rest = separated(root, _is_state)
-        if not self.operator(linear):
-            linear, rest = separated(root, _is_state, _varying_on_the_grid(root))
-        if linear and not self.operator(linear):
-            linear, local = separated(linear, is_transform)
-            rest = graph.total(filter(None, (rest, local))) if local else rest
-        is_stiffer = self.operator(linear) and self._size(linear) > self._size(sparse[0])
-        return (linear, rest) if is_stiffer else sparse
+        for linear, rest in self._candidates(root) if _transforms_in(root) else ():
+            if linear and not _has_nested_factors(linear) and self.operator(linear):
+                return (linear, rest) if self._size(linear) > self._size(sparse[0]) else sparse
+        return sparse
+
+    def _candidates(self, root: Node) -> Iterator[Halves]:
+        """Ever smaller linear parts, first with random coefficients and then without.
+
+        Factors that vary on the grid are the first to become explicit, and next is all that passes no transform.
+        """
+        is_free_of_x = functools.cache(lambda node: "x" not in graph.inputs_of([node]))
+        for is_factor in (is_free_of_x, lambda node: False):
+            yield separated(root, _is_state, (), is_factor)
+            linear, rest = separated(root, _is_state, self._varying_on_the_grid(root), is_factor)
+            yield linear, rest
+            if linear:
+                linear, local = separated(linear, is_transform, (), is_factor)
+                yield linear, graph.total(filter(None, (rest, local))) if local else rest
+
+    def _varying_on_the_grid(self, root: Node) -> set[Node]:
+        """The products with a factor that differs from point to point, such as a potential, outside the transforms."""
+        depth: dict[Node, int] = {}  # It counts the transforms that have not been undone.
+        for node in graph.in_order([root]):
+            depth[node] = max((depth[operand] for operand in node.operands), default=0)
+            if is_transform(node):
+                depth[node] += -1 if node.name.startswith("i") else 1  # type: ignore[attr-defined]
+        outside = ((product, factor) for product, factor in _factors(root).items() if depth[product] <= 0)
+        return {product for product, factor in outside if np.ptp(self._value(factor, self._trial))}
 
     def _size(self, linear: Node | None) -> float:
-        return (
-            float(np.linalg.norm(graph.evaluate(linear, {"x": self._trial, "p": self._p}))) if linear else 0.0
-        )
+        return float(np.linalg.norm(self._value(linear, self._trial))) if linear else 0.0
 
-
-def _applied(linear: Node, x: np.ndarray) -> np.ndarray:
-    return graph.evaluate(linear, {"x": x})
+    def _value(self, node: Node, x: np.ndarray) -> np.ndarray:
+        return graph.evaluate(node, {"x": x, "p": np.repeat(self._p, x.shape[1], axis=1)})
 
 
 def _is_state(node: Node) -> bool:

@@ -215,13 +215,14 @@ class _Reduced:
                 self._system.coefficients, {"p": np.ascontiguousarray(p[:, places])}
             )
             by_table = len(exact) > _FOR_A_MODE * rank and len(coefficients) * rank**2 <= _LARGEST_TABLE
+            by_table &= isinstance(self._system, RandomMatrix)
             matrices = self._whole_table @ coefficients if by_table else self._matrices(coefficients)
             Z[:, places] = _solved(matrices, Z[:, places], False)
         return Z
 
     def _matrices(self, coefficients: np.ndarray) -> np.ndarray:
         """The reduced matrix for each column of coefficients, as a column."""
-        each = np.array([self._dual @ (self._system.at(column) @ self._modes) for column in coefficients.T])
+        each = np.array([self._dual @ self._system.times(column, self._modes) for column in coefficients.T])
         return np.vstack([each[:, :, :-1].reshape(len(each), -1).T, each[:, :, -1].T])
 
     @functools.cached_property

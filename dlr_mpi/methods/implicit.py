@@ -11,11 +11,12 @@ from dlr_mpi.equation.grid import TimeGrid
 from dlr_mpi.errors import InputError
 from dlr_mpi.kernels.factors import Factors
 from dlr_mpi.lowering import graph
-from dlr_mpi.lowering.graph import Input, Matrix, entrywise
+from dlr_mpi.lowering.graph import Input, Matrix, Operator, entrywise
 from dlr_mpi.lowering.model import ImplicitTerm
 from dlr_mpi.lowering.random_matrix import RandomMatrix
 from dlr_mpi.lowering.spectral import Spectral, SpectralFactors
 from dlr_mpi.methods.own_solves import OwnSolves
+from dlr_mpi.methods.spectral_solves import SpectralSolves
 
 # The residual that a user's solve may leave. The second is twice the default of SciPy's iterative solvers.
 _OF_THE_CHANGE, _OF_B = 1e-2, 2e-5
@@ -139,18 +140,22 @@ class Implicit:
             self.own, self._own_matrices = self._own_solves(matrices, t, theta, dt), matrices
 
     def _own_solves(self, matrices: list[Any], t: float, theta: float, dt: float) -> OwnSolves:
-        if any(map(values.is_operator, matrices)):
+        if any(values.is_operator(A) and not isinstance(A, Spectral) for A in matrices):
             raise InputError(
                 f"{self._names} has a matrix that depends on the parameters, which can't be solved together with a "
-                "LinearOperator or a transform; give the other term as a matrix, or leave it explicit"
+                "LinearOperator; give the other term as a matrix, or leave it explicit"
             )
         dim = matrices[0].shape[0]
         x = Input(dim, (), "x")
         parts = (
-            term.random(t) or Matrix(dim, (x,), A) for term, A in zip(self._terms, matrices, strict=True)
+            term.random(t)
+            or (Operator(dim, (x,), A.matmat, term.name) if isinstance(A, Spectral) else Matrix(dim, (x,), A))
+            for term, A in zip(self._terms, matrices, strict=True)
         )
         change = entrywise(np.multiply, graph.total(parts), graph.constant(theta * dt))
         system = entrywise(np.subtract, x if self._mass is None else Matrix(dim, (x,), self._mass), change)
+        if spectral := [A for A in matrices if isinstance(A, Spectral)]:
+            return SpectralSolves(system, spectral[0].basis, self._mass, theta, self._names)
         return OwnSolves(RandomMatrix.of(system, dim), self._mass, theta, self._names)
 
     def _factorise(self, matrices: list[Any], t: float, dt: float) -> Factors | SpectralFactors:

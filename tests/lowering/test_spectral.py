@@ -144,6 +144,54 @@ def test_one_state_and_a_second_implicit_term():
     )
 
 
+def test_long_waves_keep_their_rates_on_a_fine_grid():
+    d = 2**13
+    k, wave = np.arange(d // 2 + 1.0)[:, None], np.cos(2 * np.pi * np.arange(d) / d)
+    drift = dlr.SemiImplicit(lambda t, u: irfft(-(k**4) * rfft(u, axis=0), axis=0))
+    sim = dlr.Simulation(dlr.SDE(d, drift, None, wave), rank=1, particles=200, t_end=0.5, dt=0.5, shadows=0)
+    sim.run()
+    np.testing.assert_allclose(sim.mean(), wave / 1.5, atol=1e-9)
+
+
+WAVES = np.fft.fftfreq(64, 1 / 64)[:, None]
+
+
+def second(u):
+    return ifft(-(WAVES**2) * fft(u, axis=0), axis=0)
+
+
+# Each has the type, the stiff part, and its factor at each wave number.
+RANDOM = {
+    "viscosity": (float, lambda u, p: second(u).real / p[0], lambda p: -(WAVES**2) / p[0]),
+    "order": (
+        float,
+        lambda u, p: ifft(-(abs(WAVES) ** (2 + np.tanh(p[1]))) * fft(u, axis=0), axis=0).real - p[0] * u,
+        lambda p: -(abs(WAVES) ** (2 + np.tanh(p[1]))) - p[0],
+    ),
+    "dispersion": (
+        complex,
+        lambda u, p: (p[0] + 1j * p[1]) * second(u),
+        lambda p: -(p[0] + 1j * p[1]) * WAVES**2,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", RANDOM)
+def test_a_random_coefficient_is_implicit_for_each_particle(name):
+    (kind, stiff, symbol), x = RANDOM[name], 2 * np.pi * np.arange(64) / 64
+    start = np.exp(np.cos(x)).astype(kind)
+    drift = dlr.SemiImplicit(lambda t, u, p: stiff(u, p) - 0.1 * abs(u) ** 2 * u)
+    sde = dlr.SDE(64, drift, None, start, parameters=lambda random: np.exp(random.normal(2)))
+    sim = dlr.Simulation(sde, rank=dlr.Adaptive(1e-2, max=30), particles=500, t_end=5 * DT, dt=DT)
+    sim.run()
+    X = np.tile(start[:, None], 500)
+    for _ in range(5):
+        X = ifft(fft(X - DT * 0.1 * abs(X) ** 2 * X, axis=0) / (1 - DT * symbol(sim.parameters)), axis=0)
+    np.testing.assert_allclose(sim.replay([5, 6]), X[:, 5:7], atol=1e-10)
+    assert (abs(sim.U.T @ sim.Y - X) ** 2).mean(axis=1).sum() < 1e-4 * X.var(axis=1).sum()
+    assert len(sim.U) < 20 and "for each particle" in sim.explain()
+
+
 @pytest.mark.parametrize(
     ("drift", "message"),
     [
