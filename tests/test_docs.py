@@ -82,7 +82,7 @@ def test_the_api_page_has_every_public_name():
 
 
 NOT_SIGNED_IN_API = {"InputError", "RunError", "Stopped", "Study", "StudyResult", "Result", "Answer"}
-NOT_SIGNED_IN_API |= {"estimate", "models", "open", "simd"}
+NOT_SIGNED_IN_API |= {"Sensitivity", "estimate", "models", "open", "sensitivity", "simd"}
 
 
 def test_the_api_page_has_every_member_of_a_simulation():
@@ -94,6 +94,7 @@ def test_the_api_page_has_every_member_of_a_simulation():
 @pytest.mark.parametrize(
     ("page", "maker"),
     [("models.md", getattr(dlr.models, name)) for name in dlr.models.__all__]
+    + [("sensitivity.md", dlr.sensitivity)]
     + [("api.md", getattr(dlr, name)) for name in dlr.__all__ if name not in NOT_SIGNED_IN_API],
 )
 def test_a_documented_signature_is_the_real_one(page, maker):
