@@ -54,7 +54,7 @@ class Shadows:
         self.count = len(everyone)
         self.paths = FullOrder(dynamics, sources, everyone, share)
         bridged = replace(sources, increments=Bridge(sources.increments, sources.seed, sources.stream))
-        half = Dynamics(dynamics.model, HalvedGrid(dynamics.grid))
+        half = Dynamics(dynamics.model, HalvedGrid(dynamics.grid), dynamics.trace)
         self.halved = FullOrder(half, bridged, tuple(everyone[::_HALVED]), share, running=False)
 
     def step(self) -> None:
