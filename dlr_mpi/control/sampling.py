@@ -28,6 +28,7 @@ _LEAST_DIM, _LEAST_PARTICLES, _LEAST_ENTRIES = 48, 600, 200_000
 _AIM, _AGED = 0.3, 0.8
 _MOST_EFFORT = 3  # Each degree halves the aim, brings more particles to fit on, and looks less far ahead.
 _A_FEATURE, _FEWEST = 3, 64  # A fit takes so many particles for each feature, and so many at least.
+_PROBATION = 2  # A fit that fails on rare particles within so many steps has failed from the start.
 _FITS = 30  # A run makes about so many, which tells whether compiling their values pays.
 _LIFETIME = 0.3  # After this part of a run, fewer rows may do.
 # In a run that allows no other sampling, a term with `points` takes them all, and is fitted again past this error.
@@ -110,48 +111,33 @@ class Sampling:
         part.fitted_at, part.stale = step, False
 
     def judge(
-        self, step: int, form: Form, sizes: np.ndarray, yardstick: law.Yardstick, rate: float
+        self, step: int, form: Form, shares: np.ndarray, yardstick: law.Yardstick, rate: float
     ) -> tuple[np.ndarray, bool]:
-        """The allowances for the two misfits, and whether a step whose defect has these `sizes` must be taken again.
+        """The allowances for the two misfits, and whether a step whose defect has these `shares` must be taken again.
 
         Nothing measures the error that sampling has made so far, so the horizon is the whole run.
         """
-        settings, misfits = self._context.settings, sizes[MISFIT]
-        goal = yardstick.goal(*(settings.sample_error if self._allowed else (_FOR_POINTS, 0.0)))
-        wanted = np.maximum(
-            law.allowances(goal, 0.0, min(rate, 0.0), settings.grid.steps), yardstick.rounding
+        settings, sizes, redo = self._context.settings, np.sqrt(shares.sum(axis=1)), False
+        steps, goal = (
+            settings.grid.steps,
+            yardstick.goal(*(settings.sample_error if self._allowed else (_FOR_POINTS, 0.0))),
         )
-        lost = sizes[LOST] @ [1.0, settings.grid.steps**-0.5]
-        allowed = np.array(
-            [self._note(step, form, *of, lost) for of in zip(PARTS, misfits, wanted, strict=True)]
-        )
-        redo = any(
-            law.is_too_much(
-                misfit / most, misfit, max(goal, most * settings.grid.steps if most > own else 0.0)
-            )
-            for misfit, most, own in zip(misfits, allowed, wanted, strict=True)
-        )
+        allowed = np.maximum(law.allowances(goal, 0.0, min(rate, 0.0), steps), yardstick.rounding)
+        for at, (name, part) in enumerate(self.parts.items()):
+            misfit, age, part.wanted = sizes[MISFIT][at], step - part.fitted_at, allowed[at]
+            if capped := any(node.points for node in form.to_fit(name)):
+                lost = sizes[LOST] @ [1.0, steps**-0.5]
+                allowed[at] = max(part.wanted, np.clip(_OF_THE_LOST * lost, *_OF_EXPECTED * part.expected))
+            part.stale = bool(misfit > allowed[at] * (_AGED if age else 1.0) or age > _LIFETIME * steps)
+            # A fit to a few rare particles may only have learnt them by heart, which the next steps show.
+            is_young = age <= (_PROBATION if shares[MISFIT][at].argmax() else 0)
+            if not (is_young and misfit > allowed[at]):
+                part.effort -= part.effort > 0 and age > _PROBATION
+            elif part.effort < _MOST_EFFORT:
+                part.effort += 1
+            elif capped:
+                part.stale, part.expected, allowed[at] = False, misfit, _OF_EXPECTED[0] * misfit
+            else:
+                part.in_full_until, part.wait = step + part.wait, 2 * part.wait
+            redo |= law.is_too_much(misfit / allowed[at], misfit, goal * allowed[at] / part.wanted)
         return allowed[:, None], redo
-
-    def _note(self, step: int, form: Form, name: str, misfit: float, wanted: float, lost: float) -> float:
-        """Note what to do about a part's `misfit`, and return its allowance.
-
-        That is the one `wanted`, unless the user has limited the rows. The modes lose `lost` of the drift in a step.
-        """
-        part, nodes, steps = self.parts[name], form.to_fit(name), self._context.settings.grid.steps
-        capped, age, part.wanted = any(node.points for node in nodes), step - part.fitted_at, wanted
-        allowed = (
-            max(wanted, float(np.clip(_OF_THE_LOST * lost, *_OF_EXPECTED * part.expected)))
-            if capped
-            else wanted
-        )
-        part.stale = bool(nodes) and (misfit > allowed * (_AGED if age else 1.0) or age > _LIFETIME * steps)
-        if age or not misfit > allowed:
-            part.effort -= bool(part.effort and misfit < allowed and age)
-        elif part.effort < _MOST_EFFORT:
-            part.effort += 1
-        elif capped:
-            part.stale, part.expected, allowed = False, misfit, _OF_EXPECTED[0] * misfit
-        else:
-            part.in_full_until, part.wait = step + part.wait, 2 * part.wait
-        return allowed

@@ -244,7 +244,7 @@ class Steering:
         rare_error = decisions.rare_error * law.growth(grown.rare_rate, age)
         budget = rank.Budget.of(settings, grown, rare_error, self._longest, settings.grid.steps - n)
 
-        decisions.allowed[MISFIT], redo = self._sampling.judge(n, form, sizes, grown.after, budget.rates[0])
+        decisions.allowed[MISFIT], redo = self._sampling.judge(n, form, shares, grown.after, budget.rates[0])
         redo &= may_redo
         rows = [len(fit.rows) for fit in context.sweep.fits.values()]
         self._say(

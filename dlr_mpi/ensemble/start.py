@@ -16,13 +16,13 @@ from dlr_mpi.lowering.program import tile_width
 from dlr_mpi.parallel.partition import scattered
 from dlr_mpi.parallel.team import Team
 
-_EXACT_UP_TO = 200  # numbers a sample; beyond, subspace iteration costs less than a full factorisation
-_EXTRA_DIRECTIONS = 10
-_MOST_PASSES = 8
-_SETTLED = 1e-3  # a pass that wins less than this part of what is left out is the last
-_START_BUDGET = 0.2  # of an adaptive rank's tolerance
-_FOR_SCALES = 64  # samples that tell the first spread of each field
-_LARGEST = 1e140  # squares, summed over particles, must not overflow
+_EXACT_UP_TO = 200  # For longer samples, subspace iteration costs less than a full factorisation.
+_EXTRA_DIRECTIONS, _MOST_PASSES = 10, 8  # The iteration takes so many more directions than it needs.
+_SETTLED = 1e-3  # A pass that wins less than this part of what is left out is the last.
+_FIRST_SOUGHT = 32  # An adaptive start first looks for so many modes.
+_START_BUDGET = 0.2  # It may use this part of the tolerance.
+_FOR_SCALES = 64  # So many samples tell the first spread of each field.
+_LARGEST = 1e140  # The squares of larger values would overflow when they are summed.
 
 Tiles = Callable[[], Iterator[np.ndarray]]
 
@@ -62,14 +62,20 @@ def fit(equation: Equation, sources: Sources, settings: SolverSettings, team: Te
     store = np.zeros((rank, len(particles)))  # rows that stay zero take no memory
     # Whether each component that is present can have its own mode.
     singly, left_out = (present.sum() <= rank, 0.0)
-    if length and (settings.adaptive or not singly):
-        basis = _leading_directions(tiles, length, rank, team)  # (rank or fewer, length)
-        left_out = _project(tiles, basis, store, team) / settings.particles
-        if settings.adaptive:
+    if length and settings.adaptive:
+        # The search widens until it holds enough, so that a larger `max` changes nothing unless it is needed.
+        sought = rank = 0
+        while rank >= sought and sought < min(settings.max_rank, length):
+            sought = max(2 * sought, _FIRST_SOUGHT)
+            basis = _leading_directions(tiles, length, sought, team)[: settings.max_rank]
+            left_out = _project(tiles, basis, store, team) / settings.particles
             rank, left_out = _first_rank(
                 store[: len(basis)], left_out, settings, len(equation.fields), scale, team
             )
-            singly = present.sum() <= rank
+        singly = present.sum() <= rank
+    elif length and not singly:
+        basis = _leading_directions(tiles, length, rank, team)  # (rank or fewer, length)
+        left_out = _project(tiles, basis, store, team) / settings.particles
     elif settings.adaptive:
         rank = 1
     if singly:
