@@ -1,5 +1,6 @@
 """What every part of the steering works with."""
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,19 @@ from dlr_mpi.methods.sweep import Sweep
 from dlr_mpi.parallel.partition import Particles
 from dlr_mpi.parallel.team import Team
 
+log = logging.getLogger("dlr_mpi.steering")
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A step that took the ensemble from `before` to `after`, by way of the modes `turned`, which are Ũ."""
+
+    step: int
+    before: Ensemble
+    turned: np.ndarray
+    after: Ensemble
+    may_redo: bool
+
 
 @dataclass(frozen=True, eq=False)
 class Context:
@@ -25,6 +39,11 @@ class Context:
     sweep: Sweep
     exchange: Exchange
     team: Team
+
+    def say(self, step: int, message: str, *values: object) -> None:
+        """Log the reason for a decision."""
+        if self.team.is_root:
+            log.debug(f"step %d: {message}", step, *values)
 
     def tile(self, step: int, particles: Particles, p: np.ndarray) -> Tile:
         return self.sources.tile(particles, step, self.settings.grid.dt(step), np.ascontiguousarray(p))

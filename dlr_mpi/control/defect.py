@@ -14,34 +14,23 @@ Every process works on the particles that it holds.
 import numpy as np
 
 from dlr_mpi.control.algebra import sketching
-from dlr_mpi.control.context import Context
+from dlr_mpi.control.context import Attempt, Context
 from dlr_mpi.control.panel import Held, Panel, blocks
-from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.kernels.products import multiplied, product_plus
 from dlr_mpi.lowering.lowered import PARTS
 
-LOST, MISFIT = (
-    slice(0, 2),
-    slice(2, 4),
-)  # These pick the four parts; each pair is the drift and then the noise.
+# These pick the four parts. Each pair is the drift and then the noise.
+LOST, MISFIT = slice(0, 2), slice(2, 4)
 
 
 class Defect:
-    """The defect on a panel, of the step that took `before` to `after` by way of the modes `turned`."""
+    """The defect of a step on a panel."""
 
-    def __init__(
-        self,
-        context: Context,
-        step: int,
-        before: Ensemble,
-        turned: np.ndarray,
-        after: Ensemble,
-        panel: Panel,
-        keep: bool = False,
-    ) -> None:
+    def __init__(self, context: Context, attempt: Attempt, panel: Panel, keep: bool = False) -> None:
         """With `keep`, it holds what the choice of modes needs too. Making one is not collective."""
+        before, turned = attempt.before, attempt.turned
         self.panel, self.held = panel, Held(panel, before, context.team)
-        self._context, self._step, self._before, self._after = context, step, before, after
+        self._context, self._step, self._before, self._after = context, attempt.step, before, attempt.after
         count, (rank, dim) = len(self.held.particles), before.U.shape
         self.sketches = np.zeros((4, sketching(dim).shape[0], count))
         self.along_modes = np.zeros((2, rank, count))  # the two increments, in the coordinates of `after`

@@ -16,9 +16,8 @@ from dlr_mpi.lowering.lifts import Monomial, Polynomial
 
 _SAMPLES_A_FEATURE = 2  # With fewer, a fit would hold for its own samples alone.
 _ROUND = 16  # So many rows are chosen from one shortlist.
-_FAINT = (
-    1e-3  # A row with less than this part of the largest squared residual is not taken for its pattern alone.
-)
+# A row with less than this part of the largest squared residual is not taken for its pattern alone.
+_FAINT = 1e-3
 _ROUNDING = 1e-11  # What is left of a row is rounding if it is under this part of the row.
 
 

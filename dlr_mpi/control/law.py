@@ -17,9 +17,8 @@ import numpy as np
 from dlr_mpi.ensemble.scaling import NO_SPREAD
 from dlr_mpi.equation.settings import error_allowed
 
-_MOST_SPENT = (
-    0.9  # No rank undoes an error once made, so the rest of the goal is always left for the steps to come.
-)
+# No rank undoes an error once made, so the rest of the goal is always left for the steps to come.
+_MOST_SPENT = 0.8
 _PRECISION = 1e-15  # Any step loses this part of |X| to rounding.
 _IF_NO_SPREAD = 1e-10  # A run with no spread at all may lose this part of |X|.
 # A few typical particles may by chance show this much less of a mean square than there is. The rest of it is rare.

@@ -11,9 +11,8 @@ from dlr_mpi.ensemble.records import Record
 from dlr_mpi.parallel.team import Team
 
 GOLDEN = (5**0.5 - 1) / 2  # The fractional parts of its multiples spread evenly, however many are taken.
-TRACKED = (
-    16  # So many particles come first in every panel. They tell the error so far, to about a fifth of itself.
-)
+# So many particles come first in every panel. They tell the error so far, to about a fifth of itself.
+TRACKED = 16
 _BLOCK = 400_000  # Whole states are worked on in blocks of so many entries, so that memory stays small.
 
 
@@ -49,6 +48,10 @@ class Panel(Record):
 
     def __add__(self, tails: "Panel") -> "Panel":
         return Panel(self.particles + tails.particles, self.weights + tails.weights, self.bulk)
+
+    @property
+    def tails(self) -> "Panel":
+        return Panel(self.particles[self.bulk :], self.weights[self.bulk :])
 
     def means(self, squares: np.ndarray) -> np.ndarray:
         """Over the last axis: the mean over the ensemble, and that over the few particles that come first."""

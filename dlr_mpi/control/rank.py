@@ -11,14 +11,20 @@ import numpy as np
 
 from dlr_mpi.control import law
 from dlr_mpi.control.algebra import Spectrum
+from dlr_mpi.control.context import Attempt, Context
+from dlr_mpi.control.decisions import Decisions
+from dlr_mpi.control.defect import LOST, Defect
 from dlr_mpi.control.growth import Growth
 from dlr_mpi.control.panel import Panel, principal_axes
+from dlr_mpi.control.spare import take_modes
+from dlr_mpi.ensemble.ensemble import Ensemble
+from dlr_mpi.ensemble.modes import confined
 from dlr_mpi.equation.settings import SolverSettings
 
 # The goal is this part of the tolerance. The rest covers the sampling error of the panel.
-SAFETY = 0.6
+_SAFETY = 0.6
 # Modes are added over a ratio of 1, and added or dropped to reach this one, so that a mode does not come straight back.
-_TARGET = 0.7
+_TARGET = 0.8
 _LEAST_FREEDOM = 1e-3  # This keeps a particle that a fit meets exactly from counting without bound.
 
 
@@ -32,6 +38,7 @@ class Budget:
     rates: list[float]  # the logarithms of r
     horizons: list[float]
     cosines: list[float]
+    tolerance: float  # the error at which the user's tolerance is unmet
 
     @classmethod
     def of(
@@ -40,16 +47,12 @@ class Budget:
         """A horizon has `least` steps or more, and `remaining` steps are left of the run."""
         adaptive = settings.adaptive
         tolerance = (adaptive.tolerance, adaptive.atol) if adaptive else settings.sample_error
-        last, goal = (SAFETY * each.goal(*tolerance) + each.rounding for each in (grown.before, grown.after))
+        last, goal = (_SAFETY * each.goal(*tolerance) + each.rounding for each in (grown.before, grown.after))
         rates = [math.log(last / goal) + rate for rate in (grown.rate, grown.rare_rate)]
         horizons = [law.horizon(rate, least, remaining) for rate in rates]
+        errors, cosines = np.array([grown.error, rare_error]), [grown.cosine, 1.0]
         return cls(
-            goal,
-            grown.after.rounding,
-            np.array([grown.error, rare_error]),
-            rates,
-            horizons,
-            [grown.cosine, 1.0],
+            goal, grown.after.rounding, errors, rates, horizons, cosines, grown.margin * goal / _SAFETY
         )
 
     def allowances(self, dropped: np.ndarray | float = 0.0) -> np.ndarray:
@@ -62,7 +65,58 @@ class Budget:
         )
 
 
-def to_add(lost: np.ndarray, panel: Panel, allowed: np.ndarray, most: int) -> tuple[np.ndarray, float]:
+def adapt(
+    context: Context, decisions: Decisions, attempt: Attempt, defect: Defect, lost: np.ndarray, budget: Budget
+) -> bool:
+    """Add or drop modes, given the squares that the panel has `lost`. Returns whether to redo the step. Collective."""
+    held, panel, after, rank = defect.held, defect.panel, attempt.after, len(attempt.before.U)
+    shares, allowed = law.split(*panel.means(lost)), budget.allowances()
+    ratio = left = law.ratio(shares, allowed)
+    room, changed, dropped = context.settings.max_rank - rank, after, np.zeros(2)
+    if ratio > 1 and room:
+        sketches = held.gathered(defect.sketches[LOST])
+        mixtures, left = context.team.on_root(lambda: _to_add(sketches, panel, allowed, room))
+        new = defect.directions(mixtures)
+        if attempt.may_redo and law.is_too_much(ratio, math.sqrt(shares.sum()), budget.goal):
+            changed = attempt.before
+        take_modes(context, changed, lambda: _orthonormal(np.vstack([changed.U, new]), after, new))
+    elif ratio < 1 and rank > 1:
+        Y, increments = held.gathered(after.Y_of(held.particles)), held.gathered(defect.along_modes)
+
+        def kept() -> tuple[np.ndarray, np.ndarray]:
+            damped = context.effect(attempt.step, after, np.array(after.modes.T, order="C"))
+            return _to_keep(Y, after.gramian, increments, damped, lost, panel, budget)
+
+        axes, dropped = context.team.on_root(kept)
+        if len(axes) < rank:
+            take_modes(context, after, lambda: _orthonormal(axes @ after.U, after, after.U[:0]))
+    context.say(
+        attempt.step,
+        "the rank goes from %d to %d, at the ratio %.2g: %.2g and %.2g of the drift, %.2g and %.2g of the noise "
+        "(ordinary and rare); the errors are %.2g and %.2g of the goal%s",
+        *(rank, len(changed.U), ratio, *(np.sqrt(shares) / allowed).flat, *(budget.errors / budget.goal)),
+        "; the step is taken again" * (changed is not after),
+    )
+    if changed is after:
+        # At the largest rank the checks must bear what is left, or each would call for an estimate.
+        decisions.allowed[LOST] = budget.allowances(dropped) * max(1.0, left)
+        decisions.rare_error = budget.errors[1]
+        decisions.add_rare_error(shares, dropped[1])
+        decisions.unmet = bool(not room and rank < after.U.shape[1] and budget.errors[0] > budget.tolerance)
+    return changed is not after
+
+
+def _orthonormal(rows: np.ndarray, ensemble: Ensemble, new: np.ndarray) -> np.ndarray:
+    """Modes that span `rows`, in the components that the ensemble or the `new` rows use.
+
+    A component that is zero in every particle gets no part in any mode, so that rounding cannot seed it.
+    """
+    sizes = np.linalg.norm(rows, axis=1)
+    present = ensemble.U[ensemble.gramian.diagonal() > 0].any(axis=0) | new.any(axis=0)
+    return confined(rows[sizes > 0] / sizes[sizes > 0, None], present)
+
+
+def _to_add(lost: np.ndarray, panel: Panel, allowed: np.ndarray, most: int) -> tuple[np.ndarray, float]:
     """The combinations of the panel's `lost` sketches, (2, rows, n), that make new modes, and the ratio that is left.
 
     Each column is weighted by what it adds to the squared ratio, and the leading singular vectors are taken.
@@ -79,7 +133,7 @@ def to_add(lost: np.ndarray, panel: Panel, allowed: np.ndarray, most: int) -> tu
     return mixtures, math.sqrt(left[count])
 
 
-def to_keep(
+def _to_keep(
     Y: np.ndarray,
     gramian: np.ndarray,
     increments: np.ndarray,

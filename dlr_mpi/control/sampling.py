@@ -4,23 +4,21 @@ A fit is made on one panel, and its misfit is measured on another. It is made ag
 with more effort when it has passed it. A part that no fit will do for is taken in full, which is slow and right.
 """
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from dlr_mpi.control import law
-from dlr_mpi.control.context import Context
+from dlr_mpi.control.context import Attempt, Context
+from dlr_mpi.control.decisions import Decisions, Sampled
 from dlr_mpi.control.defect import LOST, MISFIT
 from dlr_mpi.control.panel import Panel, spread_out
+from dlr_mpi.control.tails import Panels
 from dlr_mpi.control.training import Training
 from dlr_mpi.ensemble.ensemble import Ensemble
-from dlr_mpi.ensemble.records import Record
 from dlr_mpi.equation import terms
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.lowering.fusion import Fused
-from dlr_mpi.lowering.lifts import Closed
+from dlr_mpi.lowering.lifts import Closed, count
 from dlr_mpi.lowering.lowered import PARTS, Form
-from dlr_mpi.methods.sweep import Fit
 
 # Below any of these sizes, fitting costs more than it saves.
 _LEAST_DIM, _LEAST_PARTICLES, _LEAST_ENTRIES = 48, 600, 200_000
@@ -29,6 +27,9 @@ _AIM, _AGED = 0.3, 0.8
 _MOST_EFFORT = 3  # Each degree halves the aim, brings more particles to fit on, and looks less far ahead.
 _A_FEATURE, _FEWEST = 3, 64  # A fit takes so many particles for each feature, and so many at least.
 _PROBATION = 2  # A fit that fails on rare particles within so many steps has failed from the start.
+_FIRST_ROWS = 8  # A first fit is expected to take so many.
+# A fit costs as much as several steps, so it is made to last so many at least. It looks this part of that time ahead.
+_SHORTEST_LIFE, _LEAD = 6, 0.75
 _FITS = 30  # A run makes about so many, which tells whether compiling their values pays.
 _LIFETIME = 0.3  # After this part of a run, fewer rows may do.
 # In a run that allows no other sampling, a term with `points` takes them all, and is fitted again past this error.
@@ -43,25 +44,12 @@ def may_sample(settings: SolverSettings, dim: int) -> bool:
     return any(settings.sample_error) and large
 
 
-@dataclass
-class Sampled(Record):
-    """How the sampling of the drift, or of the noise, stands."""
-
-    fits: dict[str, Fit] = field(default_factory=dict)
-    fitted_at: int = 0  # the step
-    wanted: float = 0.0  # the misfit that a step may have
-    expected: float = 0.0  # the misfit of a step, when the fits were made
-    stale: bool = False
-    effort: int = 0
-    in_full_until: int = 0  # the step at which to try again
-    wait: int = 1  # how many steps it will be taken in full, if the next fits fail
-
-
 class Sampling:
-    """Acts on the record `parts`, which every process holds."""
+    """Decides when and how the sampled terms are fitted. Only `fit` is collective."""
 
-    def __init__(self, context: Context, parts: dict[str, Sampled]) -> None:
-        self._context, self.parts, model = context, parts, context.dynamics.model
+    def __init__(self, context: Context, decisions: Decisions) -> None:
+        self._context, self._decisions, self.parts = context, decisions, decisions.sampled
+        model = context.dynamics.model
         self._allowed = may_sample(context.settings, model.dim)
         capped = any(
             isinstance(term, terms.Pointwise) and term.points for term in model.equation.drift.values()
@@ -96,27 +84,32 @@ class Sampling:
             name for name, part in self.parts.items() if not all(has_fit(part, n) for n in form.to_fit(name))
         ]
 
-    def fit(self, step: int, ensemble: Ensemble, form: Form, name: str, tails: Panel, lead: float) -> None:
-        """Fit a part anew, so that it holds for about `lead` steps. Collective."""
-        context, part, model = self._context, self.parts[name], self._context.dynamics.model
-        rows = max(
-            len(part.fits[n.group].rows) if n.group in part.fits else n.points or 8 for n in form.to_fit(name)
-        )
-        free = form.rank + model.q + 1 if name == "drift" else min(model.m, _FEWEST)
-        count = int(max(_A_FEATURE * (rows + free), _FEWEST) * 2 ** (part.effort / 2))
-        panel = Panel.of(spread_out(count, context.settings.particles, shift=0.5)) + tails
-        lead *= (1 - part.effort / _MOST_EFFORT) * self._allowed
-        training = Training(context, self._fused[name], step, ensemble, name, panel, lead)
-        part.fits, part.expected = training.fit(_AIM / 2**part.effort * part.wanted * self._allowed)
-        part.fitted_at, part.stale = step, False
+    def fit(self, step: int, ensemble: Ensemble, names: list[str], panels: Panels, longest: int) -> None:
+        """Fit some parts anew, so that they hold until the next estimate, `longest` steps away at most."""
+        context, decisions, form = self._context, self._decisions, self.form(step, len(ensemble.U))
+        tails = panels.for_a_fit(step, ensemble, max(self.parts[name].effort for name in names))
+        lead = _LEAD * min(max(decisions.next_estimate - decisions.last_estimate, _SHORTEST_LIFE), longest)
+        for name in names:
+            part = self.parts[name]
+            features = max(
+                (len(part.fits[node.group].rows) if node.group in part.fits else node.points or _FIRST_ROWS)
+                + sum(count(monomial, form.sizes) for monomial in node.regressors)
+                for node in form.to_fit(name)
+            )
+            size = int(max(_A_FEATURE * features, _FEWEST) * 2 ** (part.effort / 2))
+            panel = Panel.of(spread_out(size, context.settings.particles, shift=0.5)) + tails
+            ahead = lead * (1 - part.effort / _MOST_EFFORT) * self._allowed
+            training = Training(context, self._fused[name], step, ensemble, name, panel, ahead)
+            part.fits, part.expected = training.fit(_AIM / 2**part.effort * part.wanted * self._allowed)
+            part.fitted_at, part.stale = step, False
+        self.form(step, len(ensemble.U))
 
-    def judge(
-        self, step: int, form: Form, shares: np.ndarray, yardstick: law.Yardstick, rate: float
-    ) -> tuple[np.ndarray, bool]:
-        """The allowances for the two misfits, and whether a step whose defect has these `shares` must be taken again.
+    def judge(self, attempt: Attempt, shares: np.ndarray, yardstick: law.Yardstick, rate: float) -> bool:
+        """Set the allowances of the misfits. Returns whether a step whose defect has these `shares` must be redone.
 
         Nothing measures the error that sampling has made so far, so the horizon is the whole run.
         """
+        step, form = attempt.step, self._context.sweep.form(attempt.step, len(attempt.before.U))
         settings, sizes, redo = self._context.settings, np.sqrt(shares.sum(axis=1)), False
         steps, goal = (
             settings.grid.steps,
@@ -140,4 +133,14 @@ class Sampling:
             else:
                 part.in_full_until, part.wait = step + part.wait, 2 * part.wait
             redo |= law.is_too_much(misfit / allowed[at], misfit, goal * allowed[at] / part.wanted)
-        return allowed[:, None], redo
+            if form.to_fit(name):
+                rows = sum(len(fit.rows) for fit in part.fits.values())
+                self._context.say(
+                    step,
+                    "the %s at %d rows has a misfit with the ratio %.2g",
+                    name,
+                    rows,
+                    misfit / allowed[at],
+                )
+        self._decisions.allowed[MISFIT] = allowed[:, None]
+        return redo and attempt.may_redo

@@ -22,7 +22,7 @@ from dlr_mpi.kernels.compile import kernel
 from dlr_mpi.kernels.products import IN, multiplied
 from dlr_mpi.parallel.partition import scattered
 
-ILL_CONDITIONED = 1e6  # A Gramian with a larger condition number may have modes to spare.
+_ILL_CONDITIONED = 1e6  # A Gramian with a larger condition number may have modes to spare.
 # Where the Gramian is well conditioned the schemes stand as published, unless one step would lose this many times a
 # mode's mean square. That is a start from a tiny cloud, whose modes are chance.
 _CLEAR_CASE = 1e3
@@ -59,6 +59,13 @@ def refill(
         return axes @ ensemble.U if modes is None and ill_conditioned and is_dependent(ensemble) else modes
 
     take_modes(context, ensemble, new_modes)
+
+
+def to_principal_axes(context: Context, ensemble: Ensemble, panel: Panel) -> None:
+    """Turn the modes so that the rows of Y are uncorrelated. X stays as it is. Collective."""
+    held = Held(panel, ensemble, context.team)
+    Y = held.gathered(held.Y)
+    take_modes(context, ensemble, lambda: principal_axes(Y, ensemble.gramian)[0] @ ensemble.U)
 
 
 def take_modes(context: Context, ensemble: Ensemble, new_modes: Callable[[], np.ndarray | None]) -> None:
@@ -151,6 +158,10 @@ class _Trial:
         lost = np.hstack([self._drift @ unfitted, noise])
         lost -= modes.T @ (modes @ lost)
         return lost
+
+
+def is_ill_conditioned(ensemble: Ensemble) -> bool:
+    return condition(ensemble.squares, 0.0) > _ILL_CONDITIONED
 
 
 def is_dependent(ensemble: Ensemble) -> bool:

@@ -20,9 +20,8 @@ from dlr_mpi.methods.sweep import Fit
 
 _SHORTLIST = 192  # So many rows are weighed in each round of the choice.
 _PROBES = 8  # So many random vectors estimate what is left of every row.
-_FEW_ROWS = (
-    16  # A fit may take so many rows of any value, and otherwise a third of them, past which it gains little.
-)
+# A fit may take so many rows of any value, and otherwise a third of them, past which it gains little.
+_FEW_ROWS = 16
 _INNER = 0.1  # A value that others are made from is fitted this much closer, as they may magnify its misfit.
 
 

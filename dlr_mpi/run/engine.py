@@ -9,7 +9,7 @@ import numpy as np
 from dlr_mpi.common.flags import Flag
 from dlr_mpi.control.context import Context
 from dlr_mpi.control.panel import Held, Panel
-from dlr_mpi.control.steering import ILL_CONDITIONED_VOTE, Decisions, Steering
+from dlr_mpi.control.steering import ILL_CONDITIONED_VOTE, Steering, first_decisions
 from dlr_mpi.diagnostics import statistics
 from dlr_mpi.diagnostics.shadows import Shadows
 from dlr_mpi.diagnostics.statistics import Moments, Statistics
@@ -259,7 +259,7 @@ class Engine:
             settings = dataclasses.replace(settings, rank=rank)
         self.ensemble, left_out = start.fit(problem.model.equation, problem.sources, settings, self._team)
         self._take_sums()
-        return Ledger(self._team.broadcast(Decisions.first(self.ensemble, settings.particles)), left_out)
+        return Ledger(self._team.broadcast(first_decisions(self.ensemble, settings.particles)), left_out)
 
     def _take_sums(self) -> None:
         """Of the stored particles, where no pass has."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from dlr_mpi.control.decisions import Decisions
 from dlr_mpi.control.panel import TRACKED
 from dlr_mpi.control.spare import fixed_panel
-from dlr_mpi.control.steering import Decisions
 from dlr_mpi.ensemble.state import Ledger
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.parallel.partition import Subset

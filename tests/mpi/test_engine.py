@@ -156,29 +156,42 @@ def calls_in_steps(sde, **settings):
     return [call for call in comm.calls if call[0] != "Iallreduce"]
 
 
-REVIEWED = ["sampled", "quadratic", "fixed start", "ties", "adaptive ties", "adaptive", "adaptive sampled"]
+STEERED = ["sampled", "quadratic", "fixed start", "ties", "adaptive ties", "adaptive", "adaptive sampled"]
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name not in REVIEWED])
+@pytest.mark.parametrize("name", [name for name in CASES if name not in STEERED])
 def test_a_step_is_one_allreduce(name):
     build, settings, _ = CASES[name]
     calls = [call for call, _ in calls_in_steps(build(), **settings)]
     assert calls == ["Allreduce"] * (25 if WORLD.size > 1 else 0)
 
 
-@pytest.mark.parametrize("name", REVIEWED)
-def test_choosing_points_spare_modes_or_the_rank_adds_an_exchange_with_the_root(name):
+@pytest.mark.parametrize("name", ["sampled", "adaptive"])
+def test_a_step_between_two_estimates_adds_two_small_allreduces(name):
     build, settings, _ = CASES[name]
-    calls = " ".join(call for call, _ in calls_in_steps(build(), **settings))
-    watched = "sampled" in name or "adaptive" in name
-    for look in ("Allreduce reduce reduce bcast ", "Allreduce reduce bcast ", "Reduce bcast "):
-        calls = calls.replace(look, "")
-    assert calls.split() == ["Allreduce"] * (25 * (1 + watched) if WORLD.size > 1 else 0)
+    comm, quiet = Counting(WORLD), 0
+    for _ in (sim := dlr.Simulation(build(), particles=400, t_end=1, dt=1e-3, comm=comm, **settings)).steps():
+        calls = [call for call in comm.calls if call[0] != "Iallreduce"]
+        quiet += len(calls) == 3 * (WORLD.size > 1) and all(size < 500 for _, size in calls)
+        comm.calls.clear()
+        if sim.t > 0.0595:
+            break
+    assert quiet >= 45
 
 
-def test_looks_grow_rare_while_nothing_changes():
-    build, settings, _ = CASES["sampled"]
-    assert [call for call, _ in calls_in_steps(build(), **settings)].count("bcast") <= 6
+def test_every_process_takes_its_share_of_the_panels():
+    columns = []
+
+    def drift(t, x):
+        columns.append(x.shape[1])
+        return np.sin(x)
+
+    sde = dlr.SDE(60, drift, dlr.Additive(np.eye(60, 3)), np.linspace(0, 1, 60))
+    sim = dlr.Simulation(sde, rank=dlr.Adaptive(1e-2, 20), particles=2400, shadows=0, trace=False, **GRID)
+    columns.clear()
+    steps = len(list(sim.steps()))
+    beside_the_pass = WORLD.allgather(sum(count for count in columns if count < 200))
+    assert min(beside_the_pass) > 0.6 * max(beside_the_pass) > steps
 
 
 @pytest.mark.parametrize("scheme", ["ps-sde", "em", "ps-em"])
@@ -191,7 +204,7 @@ def test_with_structured_terms_its_size_does_not_depend_on_d(build, scheme):
     small, large = (calls_in_steps(build(dim), rank=5, scheme=scheme, alpha=1e-3) for dim in (200, 2000))
     if WORLD.size > 1:
         assert max(size or 0 for _, size in large) == max(size or 0 for _, size in small)
-        call, size = large[-1]  # the step's own; an Allreduce of the scouts' coefficients may come before it
+        call, size = large[-1]  # It is the step's own, or that of its check.
         assert call == "Allreduce"
         assert size < 200
 

@@ -37,9 +37,9 @@ def test_points_are_not_chosen_again_for_a_misfit_far_under_the_ranks_error():
         sim.run()
         return sim.error()
 
-    with mock.patch.object(Regression, "choose", autospec=True, side_effect=Regression.choose) as choose:
+    with mock.patch.object(Regression, "lifts", autospec=True, side_effect=Regression.lifts) as fits:
         assert error(48) < 1.1 * error(None)
-    assert 0 < choose.call_count <= 10
+    assert 0 < fits.call_count <= 10
 
 
 def test_the_points_follow_a_solution_that_moves():
