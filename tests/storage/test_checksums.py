@@ -83,7 +83,7 @@ def test_a_file_cut_short_after_opening_is_refused(stored):
         dataset[1]
 
 
-@pytest.mark.parametrize("name", ["Y", "subsets/shadows", "shared/U", "shared/counters"])
+@pytest.mark.parametrize("name", ["Y", "subsets/shadows", "shared/U", "shared/ledger"])
 def test_a_damaged_checkpoint_is_refused_and_nothing_changes(tmp_path, name):
     output = dlr.Output(tmp_path / "run.h5")
     stop_at(simulation(), output, 0.14)

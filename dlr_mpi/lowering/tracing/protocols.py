@@ -1,5 +1,6 @@
 """The table of rules, and the protocols by which NumPy and Python reach it."""
 
+import contextlib
 import operator
 import sys
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from dlr_mpi.lowering.tracing import refusal
 from dlr_mpi.lowering.tracing.tape import (
     ACTIVE,
+    Abort,
     active,
     refuse,
     users_frames,
@@ -125,7 +127,11 @@ class Traced(NDArrayOperatorsMixin):
 
     def __getattr__(self, name: str) -> Any:
         if name == "_numba_type_":
-            refuse("Numba code", "write it in plain NumPy, which is compiled for you")
+            # Numba first asks through PyObject_HasAttr, which from Python 3.13 on prints any error but an
+            # AttributeError. So the first time only notes the refusal, and the second ends the trace.
+            noted = (tape := ACTIVE.get()) is None or tape.refusal
+            with contextlib.nullcontext() if noted else contextlib.suppress(Abort):
+                refuse("Numba code", "write it in plain NumPy, which is compiled for you")
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(f"an array has no attribute {name!r}")
         key = getattr(np, name) if name in _LIKE_FUNCTIONS else getattr(np.ndarray, name)
