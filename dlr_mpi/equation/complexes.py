@@ -73,6 +73,11 @@ def real_function(
     return on_parts
 
 
+def unwrapped(f: Any) -> Any:
+    """The user's own function, if `real_function` made `f` from it, and else `f`."""
+    return f.func if getattr(f, "__module__", None) == __name__ else f
+
+
 def real_of_time(array: values.OfTime, on_state: bool) -> values.OfTime:
     """A vector or a matrix with complex results, as one with real results. It acts `on_state`, or on real numbers."""
 

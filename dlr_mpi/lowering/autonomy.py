@@ -6,6 +6,7 @@ import inspect
 from types import CodeType, FunctionType, MethodType
 from typing import Any
 
+from dlr_mpi.equation.complexes import unwrapped
 from dlr_mpi.equation.one_state import OfOneState
 
 _INTROSPECTION = {"locals", "vars", "eval", "exec", "_getframe", "currentframe", "stack"}
@@ -13,7 +14,7 @@ _INTROSPECTION = {"locals", "vars", "eval", "exec", "_getframe", "currentframe",
 
 def ignores_time(f: Any) -> bool:
     """Whether the code of ``f(t, ...)`` never mentions t. In doubt, as for a wrapper or a partial, it is False."""
-    f = f.f if isinstance(f, OfOneState) else f
+    f = unwrapped(f.f if isinstance(f, OfOneState) else f)
     if not isinstance(f, FunctionType | MethodType):
         call = inspect.getattr_static(type(f), "__call__", None)
         return isinstance(call, FunctionType) and _ignores(call.__code__, 1)

@@ -6,6 +6,8 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import dlr_mpi as dlr
+from dlr_mpi.equation.sde import Equation
+from dlr_mpi.lowering.autonomy import ignores_time
 
 D, COUNT, STEPS, DT = 4, 30, 3, 0.05
 random = np.random.default_rng(0)
@@ -80,6 +82,11 @@ def test_every_term_and_noise(drift, noise, more):
     np.testing.assert_allclose(sim.mean(), Z.mean(axis=1), atol=1e-10)
     np.testing.assert_allclose(sim.variance(), Z.var(axis=1), atol=1e-10)
     np.testing.assert_allclose(sim.observe()["power"].mean, (abs(Z[0]) ** 2).mean())
+
+
+def test_a_function_that_ignores_the_time_is_known_to():
+    for f, expected in ((cubic, True), (lambda t, z: t * z, False)):
+        assert ignores_time(Equation.of(dlr.SDE(D, f, None, F)).drift["drift"].f) == expected
 
 
 @pytest.mark.parametrize(
