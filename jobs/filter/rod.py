@@ -15,15 +15,16 @@ def build(cells=200):
     heater = np.exp(-(((places - 0.3) / 0.1) ** 2))[:, None]
     waves = np.arange(1, 5)
 
-    def drift(t, x, p):
-        log_conductivity, power = p
+    def conduction(t, x, p):
         walls = np.concatenate([-x[:1], x, -x[-1:]])  # Both ends are held at zero.
-        conduction = np.exp(log_conductivity) * np.diff(walls, 2, axis=0) * cells**2
-        return conduction + power * heater * (1 + np.sin(2 * np.pi * t))
+        return np.exp(p[0]) * np.diff(walls, 2, axis=0) * cells**2
+
+    def heating(t, x, p):
+        return p[1] * heater * (1 + np.sin(2 * np.pi * t))
 
     return dlr.SDE(
         dim=cells,
-        drift=dlr.SemiImplicit(drift),
+        drift=[dlr.SemiImplicit(conduction), heating],
         noise=dlr.Additive(0.15 * np.sin(np.pi * np.outer(places, waves)) / waves),
         initial=np.zeros(cells),
         coords=places,
