@@ -24,7 +24,7 @@ STEPS = {
 
 
 def _large(particles: int, shadows: int, points: int | None = 16, steps: int = 128) -> tuple[Any, int]:
-    """By default a turn is long enough to hold a look."""
+    """By default a turn is long enough to include the steering's occasional work."""
     options = {"dim": sized(10_000), "implicit": True, "points": points}
     settings = {"rank": 6, "particles": particles, "shadows": shadows, "dt": 0.01}
     return ("sadr", options, settings), steps

@@ -21,8 +21,8 @@ from benchmarks import measure
 from dlr_mpi.parallel.team import Team
 
 WORLD = MPI.COMM_WORLD
-STEPS = 128  # in a turn; there is a look at the scouts at least this often
-FEW = 128  # particles: more than the scouts that choose a sampled term's points
+STEPS = 128  # A turn has so many steps, so that it includes the steering's occasional work.
+FEW = 128  # So many particles are enough to choose a sampled term's points.
 Step = Callable[[], object]
 
 

@@ -58,9 +58,8 @@ def simulation(
     model: Model, particles: int, tolerance: float = 1e-2, integrator: str = "euler", **changes: Any
 ) -> dlr.Simulation:
     grid = {"t_end": model["t_end"], "dt": model["dt"]}
-    grid |= (
-        {"integrator": integrator} if integrator != "euler" else {}
-    )  # Released versions have no such argument.
+    if integrator != "euler":  # Released versions have no such argument.
+        grid["integrator"] = integrator
     return dlr.Simulation(
         equation(model, **changes),
         rank=dlr.Adaptive(tolerance, min(MOST_MODES, len(model["start"]), particles)),
@@ -88,7 +87,7 @@ class Run:
     def error(self) -> float:
         """The distance from full order over the spread, on particles that did not guide the run.
 
-        Shadows and scouts are the first particles and a few outliers, so these are drawn from the last half.
+        They are drawn at random from the last half, so few if any of them are shadows or belong to the panel.
         """
         half = self.particles // 2
         chosen = np.sort(half + np.random.default_rng(0).choice(half, min(CHECKED, half), replace=False))

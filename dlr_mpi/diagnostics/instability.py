@@ -29,6 +29,10 @@ _NUDGES = (1e-7, 1e-11, 1e-3)
 _TENFOLD, _TWOFOLD = math.log(10), math.log(2)
 _FOLLOWED_GROWTH, _FOLLOWED_STEPS = math.log(1e4), 120  # A suspect mode is followed until either is reached.
 _SUSPECTS = 2  # Only the modes with the most excess are followed, since each may take a hundred steps.
+# A mode that has blown up fills the particle's own change, so a few iterations find it.
+_KRYLOV_UNDER_WAY = 4
+# During a run, a slower excess of a resolved mode is left to the step's error. It can't be told from chaos.
+_FAST = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,19 +170,11 @@ def _arnoldi(
             image = image - along @ basis[:n]
             projected[:n, n - 1] += along
         rest = projected[n, n - 1] = np.linalg.norm(image)
-        if rest <= _NUDGES[0] * np.linalg.norm(
-            projected[:n, n - 1]
-        ):  # What is left is the differences' error.
+        # What is left below this is the error of the differences.
+        if rest <= _NUDGES[0] * np.linalg.norm(projected[:n, n - 1]):
             break
         basis[n] = image / rest
     return basis[:n], projected[:n, :n], float(rest)
-
-
-_KRYLOV_UNDER_WAY = (
-    4  # A mode that has blown up fills the particle's own change, so a few iterations find it.
-)
-# During a run, a slower excess of a resolved mode is left to the step's error. It can't be told from chaos.
-_FAST = 0.1
 
 
 def has_blown_up(
@@ -193,10 +189,8 @@ def has_blown_up(
 
     `typical` is another particle, and `scaled` gives the components in units in which they count alike.
     """
-    with (
-        contextlib.suppress(Exception),
-        np.errstate(all="ignore"),
-    ):  # The real step reports a model that fails.
+    # The real step reports a model that fails.
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
         n = min(steps_done, dynamics.grid.steps - 1)
         end = dynamics.step(n, x, Tile(range(1), np.zeros((dynamics.model.m, 1)), p))
         change, distance, size = (np.linalg.norm(scaled(each)) for each in (end - x, x - typical, x))

@@ -11,9 +11,8 @@ import numpy as np
 GRID_FROM = 9  # Fewer components than this are taken to be separate quantities.
 FAR = 100.0  # A tolerance of 1% can hide all of a component that is so many times smaller than the largest.
 _FEW = 4  # Fewer components than this may be a node. So many steps down in a row are a tail.
-_ROUNDING = (
-    1e-14  # A function's zeros, such as sin π on a boundary, come out below this share of its largest value.
-)
+# A function's zeros, such as sin π on a boundary, come out below this share of its largest value.
+_ROUNDING = 1e-14
 
 
 def small_groups(sizes: np.ndarray) -> list[np.ndarray]:

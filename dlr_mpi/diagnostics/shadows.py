@@ -8,7 +8,7 @@ import numpy as np
 
 from dlr_mpi.diagnostics.instability import has_blown_up
 from dlr_mpi.diagnostics.magnitudes import small_groups
-from dlr_mpi.ensemble.ensemble import Ensemble, pieces
+from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.ensemble.full_order import FullOrder
 from dlr_mpi.equation.halving import Bridge, HalvedGrid
 from dlr_mpi.equation.sde import Equation
@@ -16,7 +16,7 @@ from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.equation.sources import Sources
 from dlr_mpi.equation.values import nudged
 from dlr_mpi.methods.dynamics import Dynamics
-from dlr_mpi.parallel.partition import scattered
+from dlr_mpi.parallel.partition import scattered, slices
 from dlr_mpi.parallel.team import Team
 
 _SALT = 1  # Checkpoints depend on which particles this picks. They are not those that steer the run.
@@ -87,9 +87,9 @@ class Shadows:
         equation = self._dynamics.model.equation
         small = _small_groups(equation, np.nan_to_num(sizes))
         is_notable = step_errors.sum() > _NOTABLE**2 * variances.sum()
-        looks_ahead = len(equation.fields) > 1 or team.broadcast(bool(small) or is_notable)
+        tries_next_step = len(equation.fields) > 1 or team.broadcast(bool(small) or is_notable)
         cancelled, offset, squares = (
-            team.sum(self._ahead(mean)) / self.count if looks_ahead else np.zeros((3, len(X)))
+            team.sum(self._ahead(mean)) / self.count if tries_next_step else np.zeros((3, len(X)))
         )
         errors = np.nan_to_num(errors, nan=math.inf, posinf=math.inf)
         return Measured(errors, bias**2, step_errors, sizes, variances, cancelled, squares - offset**2, small)
@@ -134,11 +134,11 @@ class Shadows:
 
 def _farthest_column(Y: np.ndarray, centre: np.ndarray) -> int:
     best = -math.inf, 0
-    for piece in pieces(range(Y.shape[1]), _PIECE):
-        some = Y[:, piece.start : piece.stop]
+    for piece in slices(Y.shape[1], _PIECE):
+        some = Y[:, piece]
         distances = np.einsum("kn,kn->n", some, some) - 2 * np.einsum("k,kn->n", centre, some)
         if distances.max() > best[0]:
-            best = distances.max(), piece[int(distances.argmax())]
+            best = distances.max(), piece.start + int(distances.argmax())
     return best[1]
 
 

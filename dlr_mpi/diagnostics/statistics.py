@@ -11,6 +11,7 @@ import numpy as np
 from dlr_mpi.common.flags import Flag
 from dlr_mpi.ensemble.ensemble import Ensemble, pieces
 from dlr_mpi.kernels.products import add_moments
+from dlr_mpi.parallel.partition import slices
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,9 +91,7 @@ def moments_of(values: np.ndarray) -> Moments:
 
 def moments_of_observable(read: Callable[[slice], np.ndarray], entries: int, count: int) -> Moments:
     """Over this process's `count` particles."""
-    tiles = (
-        read(slice(piece.start, piece.stop)) for piece in pieces(range(count), max(2**17 // entries, 56))
-    )
+    tiles = map(read, slices(count, max(2**17 // entries, 56)))
     return functools.reduce(Moments.merge, map(moments_of, tiles), _NOTHING)
 
 

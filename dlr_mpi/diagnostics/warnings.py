@@ -17,9 +17,8 @@ from dlr_mpi.equation.settings import SolverSettings
 # Errors are measured against the ensemble's spread. Past these shares of it, they show in a plot of its bands.
 _LARGE_ERROR, _LARGE_STEP_ERROR = 0.05, 0.1
 _ROUNDING = 2 * sys.float_info.epsilon  # One step rounds a value by about this share of it.
-_SHARED_ROUNDING = (
-    1e-13  # The rounding of the modes moves all particles alike, by up to this share of their size.
-)
+# The rounding of the modes moves all particles alike, by up to this share of their size.
+_SHARED_ROUNDING = 1e-13
 # Where full order has no spread, errors are measured against the size. A run should then be exact but for rounding,
 # and a small component should keep three digits.
 _IF_NO_SPREAD, _LOST_WITH_NO_SPREAD = 1e-9, 1e-3
@@ -160,9 +159,8 @@ def _lost(
             first = first or part
     if first is None:
         return None
-    components = np.unique(
-        np.concatenate(lost) // (2 if equation.is_complex else 1)
-    )  # as the user numbers them
+    # The user numbers complex components, and not their parts.
+    components = np.unique(np.concatenate(lost) // (2 if equation.is_complex else 1))
     return (
         f"{_named(components)} lost beside far larger ones: the low-rank error there is "
         f"{_share(first.error, first.true_spread, 'the spread there')}. Give quantities of unlike size their own "

@@ -8,12 +8,12 @@ import numpy as np
 
 from dlr_mpi.ensemble.modes import orthonormalise
 from dlr_mpi.kernels.products import product
-from dlr_mpi.parallel.partition import Particles
+from dlr_mpi.parallel.partition import Particles, slices
 
 
 def pieces(block: range, width: int) -> Iterator[range]:
     """`block` cut into consecutive ranges of `width` at most."""
-    return (block[at : at + width] for at in range(0, len(block), width))
+    return (block[some] for some in slices(len(block), width))
 
 
 class Ensemble:
@@ -33,9 +33,8 @@ class Ensemble:
         self.U = U  # (k, d)
         self.R = np.eye(len(U))  # (k, rows of Ỹ)
         self.store = store  # (largest rank, n); its first rows are Ỹ
-        self.explicit = (
-            store  # the store as the last pass left it; a copy, if a solve for each particle followed
-        )
+        # This is the store as the last pass left it. It is a copy if a solve for each particle followed.
+        self.explicit = store
         self.particles = particles
         self.p = p  # (q, n)
         self.scale = scale  # (d,), or None for ones

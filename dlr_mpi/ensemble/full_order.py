@@ -58,7 +58,7 @@ class FullOrder:
                 step, self.X + sum(dynamics.increments(step, self.X, tile, self._beta)), tile.p
             )
         else:
-            self.X = dynamics.advance(step, self.X, tile)
+            self.X = dynamics.step(step, self.X, tile)
         if self.running.state.size:
             self.running.advance(self._present, dt)
         self._repeat_changes()

@@ -19,6 +19,7 @@ from dlr_mpi.common import checks
 from dlr_mpi.equation import values
 from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.memory import memory_limit
+from dlr_mpi.parallel.partition import slices
 from dlr_mpi.parallel.threads import limit_blas_threads
 
 # These bound L at 800 MB, and its eigenvalue problem at some tens of seconds.
@@ -30,9 +31,9 @@ _PIVOT_RANGE = 1e-2  # A pivot under this share of its block's first would magni
 # as narrow as the exact eigenvectors would.
 _ENOUGH, _THOROUGH, _FEW_ENTRIES = 0.5, 0.01, 10**7
 _ROUNDING = 1e-14  # A pivot under this share of the first is rounding.
-_INPUT_ROUNDING = (
-    1e-6  # Single precision, or a printed table, may miss symmetry or definiteness by this share.
-)
+# Single precision, or a printed table, may miss symmetry or definiteness by this share.
+_INPUT_ROUNDING = 1e-6
+_PIECE = 4096  # L is multiplied so many components at a time, so that it is never copied whole.
 _TIE = 1e-3  # Eigenvalues within this share are kept together, since rounding mixes their eigenvectors.
 
 
@@ -124,9 +125,8 @@ class _ByEntries(_Residual):
             self._refuse(f"it gives component {diagonal.real.argmin()} a negative variance")
         self._variances = diagonal.real.copy()  # They are R's.
         some = self._random.permutation(self.dim)[:_CANDIDATES]
-        self._spectrum(
-            self._entries(some, some)
-        )  # A variogram has no variance, so no block would look at it.
+        # A variogram has no variance, so no block would ever check it.
+        self._spectrum(self._entries(some, some))
 
     def _find_form(self) -> None:
         """Learn whether f gives a table of all pairs, as `cdist` does, or works pair by pair, as a ufunc does."""
@@ -206,9 +206,8 @@ def _factor(residual: _Residual, tolerance: float) -> Factor:
     limit_blas_threads()
     dim, doubles = residual.dim, residual.dtype.itemsize // 8
     most = min(MOST_COLUMNS, int(min(MOST_ENTRIES, memory_limit() / 32)) // (dim * doubles))
-    store = np.empty(
-        (min(most, dim) + _BLOCK, dim), residual.dtype
-    )  # Only the rows that are written take memory.
+    # Only the rows that are written take memory.
+    store = np.empty((min(most, dim) + _BLOCK, dim), residual.dtype)
     count, held = 0, 0.0
     while True:
         left = residual.trace(store[:count])
@@ -230,14 +229,10 @@ def _factor(residual: _Residual, tolerance: float) -> Factor:
     if not count:
         return Factor(np.zeros((dim, 1)), 0.0)
     rotation, dropped = _leading(store[:count], allowed - left)
-    for piece in _pieces(dim):
+    for piece in slices(dim, _PIECE):
         store[: rotation.shape[1], piece] = rotation.T @ store[:count, piece]
     store.resize((rotation.shape[1], dim), refcheck=False)
     return Factor(np.ascontiguousarray(store.T), ((left + dropped) / (held + left)) ** 0.5)
-
-
-def _pieces(dim: int) -> list[slice]:
-    return [slice(first, first + 4096) for first in range(0, dim, 4096)]
 
 
 def _leading(L: np.ndarray, may_drop: float) -> tuple[np.ndarray, float]:
@@ -247,7 +242,7 @@ def _leading(L: np.ndarray, may_drop: float) -> tuple[np.ndarray, float]:
     turned until Bᴴ Ω is triangular with a positive diagonal, for a fixed Ω. Then B depends on B Bᴴ alone, and a
     particle has the same path on every process and after a resume.
     """
-    pieces = [L[:, piece] for piece in _pieces(L.shape[1])]
+    pieces = [L[:, piece] for piece in slices(L.shape[1], _PIECE)]
     sizes, vectors = np.linalg.eigh(sum(piece.conj() @ piece.T for piece in pieces))
     first = min(int(np.searchsorted(np.cumsum(np.abs(sizes)), may_drop)), len(sizes) - 1)
     while first and sizes[first - 1] > (1 - _TIE) * sizes[first]:

@@ -1,14 +1,10 @@
 """The same Brownian paths, on a grid with every step cut in two."""
 
 import numpy as np
-from numba import types
 
 from dlr_mpi.equation.brownian import Brownian, Increments
 from dlr_mpi.equation.grid import TimeGrid
-from dlr_mpi.kernels.compile import kernel
 from dlr_mpi.parallel.partition import Particles
-
-_ARRAY = types.float64[:, :]
 
 
 class HalvedGrid(TimeGrid):
@@ -28,9 +24,8 @@ class HalvedGrid(TimeGrid):
 class Bridge:
     """Increments on a `HalvedGrid` that add up to those of `whole`. The midpoints have a stream of their own."""
 
-    def __init__(self, whole: Increments, seed: int, stream: int, level: int = 1) -> None:
-        """`level` counts the halvings so far, this one included."""
-        self._whole, self._midpoints = whole, Brownian(seed, stream, f"bridge{level}")
+    def __init__(self, whole: Increments, seed: int, stream: int) -> None:
+        self._whole, self._midpoints = whole, Brownian(seed, stream, "bridge1")
         self._second_half: tuple[int, Particles, np.ndarray] | None = None
 
     def fill(self, out: np.ndarray, step: int, dt: float, particles: Particles) -> None:
@@ -38,30 +33,8 @@ class Bridge:
             out[...] = self._second_half[2]
             return
         self._whole.fill(out, step // 2, 2 * dt, particles)
-        second = np.empty(out.shape)
-        self.split(out, np.arange(len(particles)), step // 2, 2 * dt, particles, out, second)
-        self._second_half = (step | 1, particles, second)
-        if step % 2:
-            out[...] = second
-
-    def split(
-        self,
-        dW: np.ndarray,
-        columns: np.ndarray,
-        step: int,
-        dt: float,
-        particles: Particles,
-        *halves: np.ndarray,
-    ) -> None:
-        """Split ``dW[:, columns]``, the increments of `particles` over a whole step, into the two arrays `halves`."""
-        self._midpoints.fill(halves[1], step, dt / 4, particles)
-        _split(dW, columns, *halves)
-
-
-@kernel(signature=types.void(_ARRAY, types.intp[::1], _ARRAY, _ARRAY), allocates=False)
-def _split(dW: np.ndarray, columns: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
-    """On entry, `second` is how far the midpoints lie off the straight line."""
-    for i in range(len(dW)):
-        for j in range(len(columns)):
-            half, away = 0.5 * dW[i, columns[j]], second[i, j]
-            first[i, j], second[i, j] = half + away, half - away
+        away = np.empty(out.shape)  # This is how far each midpoint lies off the straight line.
+        self._midpoints.fill(away, step // 2, dt / 2, particles)
+        out *= 0.5
+        self._second_half = (step | 1, particles, out - away)
+        out += -away if step % 2 else away

@@ -32,9 +32,8 @@ _DATE = re.compile(
     r"(\d{1,4}([-/.])\d{1,2}\2\d{1,4}|\d{1,2}[- ][a-z]{3,9}[- ]\d{2,4}|\d+:\d\d|\d{4}-\d\d)", re.I
 )
 _TIME_NAME = re.compile(r"[#% ]*(t(\b|_)|time|day|hour|minute|second|year|step)", re.I)
-_COMMENT = re.compile(
-    r"#(?!N/A$|NV$|[A-Z/0]+[!?]$)"
-)  # A spreadsheet's errors, such as #DIV/0!, are no comments.
+# A spreadsheet's errors, such as #DIV/0!, are no comments.
+_COMMENT = re.compile(r"#(?!N/A$|NV$|[A-Z/0]+[!?]$)")
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " "})
 
 

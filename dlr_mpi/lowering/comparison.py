@@ -18,19 +18,30 @@ _NUDGES = 12  # Rounding comes in whole units of the last place, so a few differ
 CANCELLED = 1e-13  # Constants that cancel may leave this share of the largest component in another.
 
 
+def nudges(operands: Sequence[np.ndarray], count: int) -> list[list[np.ndarray]]:
+    """The operands after each of `count` small and equal nudges."""
+    return [[values.nudged(array, times * _NUDGE) for array in operands] for times in range(1, count + 1)]
+
+
+def rounding_in(along: Sequence[np.ndarray]) -> np.ndarray:
+    """A bound on the rounding in each row of a function, from its values at some operands and at their `nudges`.
+
+    Where large terms cancel, rounding is far above a row's size. Second differences leave little else.
+    """
+    return 100 * values.row_sizes(np.hstack(list(np.diff(along, 2, axis=0))))
+
+
 def differ(one: Way, other: Way, operands: Sequence[np.ndarray]) -> bool:
     """Whether two ways to a value differ by more than rounding.
 
-    Where large terms cancel, rounding is far above a row's size. Second differences over small nudges of the
-    operands measure it. A nudge also moves a state off a jump, where rounding alone would pick the side.
+    They are compared again after a nudge, which moves a state off a jump, where rounding alone would pick the side.
     """
     first, second = one(*operands), other(*operands)
     if (first == second).all() or values.agree(first, second):
         return False
-    moved = [[values.nudged(array, times * _NUDGE) for array in operands] for times in range(1, _NUDGES + 1)]
+    moved = nudges(operands, _NUDGES)
     along = [second, *(other(*arrays) for arrays in moved)]
-    rounding = 100 * values.row_sizes(np.hstack(list(np.diff(along, 2, axis=0))))
-    rounding += CANCELLED * values.row_sizes(second).max()
+    rounding = rounding_in(along) + CANCELLED * values.row_sizes(second).max()
     return not (values.agree(first, second, rounding) or values.agree(one(*moved[0]), along[1], rounding))
 
 

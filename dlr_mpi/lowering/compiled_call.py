@@ -23,13 +23,10 @@ from dlr_mpi.equation.one_state import OfOneState, is_tile
 from dlr_mpi.lowering.comparison import differ
 from dlr_mpi.lowering.graph import Call
 
-_OPTIONS: Any = {
-    "boundscheck": True,
-    "error_model": "numpy",
-}  # These keep what NumPy's arrays and numbers do.
-_COLUMNS_A_COMPILATION = (
-    2_000  # So many calls of a long loop in Python take about as long as compiling it anew.
-)
+# With these options, compiled code treats bad indices and division by zero as NumPy does.
+_OPTIONS: Any = {"boundscheck": True, "error_model": "numpy"}
+# So many calls of a long loop in Python take about as long as compiling it anew.
+_COLUMNS_A_COMPILATION = 2_000
 _LIBRARIES = ("numpy", "scipy", "numba")
 
 

@@ -200,8 +200,7 @@ def depending_on(name: str, roots: Iterable[Node]) -> set[Node]:
 class Evaluator:
     """Gives the values of `roots` in full, by NumPy, holding none for longer than it is needed."""
 
-    def __init__(self, roots: Sequence[Node], scratch: Input | None = None) -> None:
-        """The input `scratch` may be overwritten, which spares its last user a copy."""
+    def __init__(self, roots: Sequence[Node]) -> None:
         order, wanted = in_order(roots), set(roots)
         last_user = {operand: node for node in order for operand in node.operands}
         self._inputs = [(node, node.name) for node in order if isinstance(node, Input)]
@@ -210,11 +209,6 @@ class Evaluator:
         for node in (node for node in order if not isinstance(node, Input)):
             spent = [operand for operand in set(node.operands) if last_user[operand] is node]
             at = None if isinstance(node, Constant) else node.at
-            # Other kinds of node may give the input itself as their value.
-            if isinstance(node, Call) and node.operands == (scratch,):
-                others = (other for other in order if other is not node and scratch in other.operands)
-                if spent and all(isinstance(other, Call | Matrix) for other in others):
-                    at = node.on_scratch
             lends = isinstance(node, Call | Bilinear)  # a user's function may hand out the same array again
             self._plan.append((node, at, lends, spent, node in wanted, node in last_user))
 

@@ -12,9 +12,8 @@ from dlr_mpi.lowering.graph import Node
 
 _MOST_ROWS = 256  # With more, a particle's sum over them takes about as long as its exact coefficients do.
 _CHECKED = 8  # So many further rows tell whether the interpolation holds for a particle.
-_MARGIN = (
-    10  # The samples are fitted this much closer than is asked, so that few other particles fail the check.
-)
+# The samples are fitted this much closer than is asked, so that few other particles fail the check.
+_MARGIN = 10
 _BATCH = 32  # samples
 _ROUNDING = 1e-11  # of a coefficient's largest value
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly, and keep in step with no grid.

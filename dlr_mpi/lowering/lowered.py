@@ -15,6 +15,7 @@ from dlr_mpi.lowering.machine import Op
 from dlr_mpi.lowering.model import Graphs, Model
 from dlr_mpi.lowering.program import NOTHING
 from dlr_mpi.lowering.shape import shape_of
+from dlr_mpi.parallel.partition import slices
 
 PARTS = ("drift", "noise")
 
@@ -114,8 +115,7 @@ class Pass:
     def features(self, t: float, Y: np.ndarray, tile: Tile) -> np.ndarray:
         """Those of a few particles, numbered as `columns` has them."""
         program, parts = self.program, []
-        for first in range(0, Y.shape[1], program.width):
-            some = slice(first, first + program.width)
+        for some in slices(Y.shape[1], program.width):
             new = np.empty((len(Y) + len(self.projections), Y[:, some].shape[1]))
             program.run(t, NOTHING, Y[:, some], tile.dW[:, some], tile.p[:, some], new, self.sums.copy())
             parts.append(program.tile(len(new.T))[: self.weights.shape[1]].copy())

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from dlr_mpi.common.recent import remember
 from dlr_mpi.equation import terms, values
 from dlr_mpi.equation.checking import motions
 from dlr_mpi.equation.sde import Equation
@@ -115,10 +116,8 @@ class Model:
                 noise[f"beta on {name}"] = Matrix(self.dim, (dw,), scipy.sparse.csr_array(beta * identity))
         graphs = Graphs({name: node for name, node in drift.items() if node is not None}, noise)
         if builder.has_traced:
-            _remember(at_times, (t if builder.reads_time else None, its_dt), graphs)
-        else:
-            _remember(lasting, its_dt, graphs)
-        return graphs
+            return remember(at_times, (t if builder.reads_time else None, its_dt), graphs, _REMEMBERED)
+        return remember(lasting, its_dt, graphs, _REMEMBERED)
 
     def fixed_step(self, dt: float) -> float | None:
         """If a `FlowMap` ignores its dt, the only step that the model can take: the first `dt` that is asked about."""
@@ -260,15 +259,7 @@ class Model:
 
     def _at(self, t: float, key: Any, make: Callable[[float], Any], timeless: bool = False) -> Any:
         known, when = self._at_times.setdefault(key, {}), None if timeless else t
-        if when not in known:
-            _remember(known, when, make(t))
-        return known[when]
-
-
-def _remember(known: dict[Any, Any], t: Any, value: Any) -> None:
-    if len(known) == _REMEMBERED:
-        del known[next(iter(known))]
-    known[t] = value
+        return known[when] if when in known else remember(known, when, make(t), _REMEMBERED)
 
 
 def _is_implicit(term: terms.Drift) -> bool:

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from dlr_mpi.common.recent import remember
 from dlr_mpi.errors import InputError
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.algebra import linear_in, separated
@@ -215,9 +216,8 @@ class Spectra:
             return None
         A = functools.partial(self._value, linear)
         if (key := A(self._trial).tobytes()) not in self._known:
-            if len(self._known) == _REMEMBERED:
-                del self._known[next(iter(self._known))]
-            self._known[key] = next(filter(None, (Spectral.of(A, basis) for basis in _bases(linear))), None)
+            found = next(filter(None, (Spectral.of(A, basis) for basis in _bases(linear))), None)
+            remember(self._known, key, found, _REMEMBERED)
         return self._known[key]
 
     def split(self, root: Node, sparse: Halves) -> Halves:

@@ -9,7 +9,7 @@ from dlr_mpi.equation.grid import TimeGrid
 from dlr_mpi.equation.sources import Tile
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.fusion import Fused
-from dlr_mpi.lowering.graph import Input, Node, Take, entrywise
+from dlr_mpi.lowering.graph import Node, entrywise
 from dlr_mpi.lowering.model import ALL, Graphs, Model
 from dlr_mpi.methods.implicit import Implicit
 
@@ -49,30 +49,19 @@ class Dynamics:
     def __init__(self, model: Model, grid: TimeGrid, trace: bool = False) -> None:
         self.model, self.grid, self.trace = model, grid, trace
         self.implicit = Implicit(model.implicit_terms, grid)
-        self._is_split = bool(self.implicit)
         self._formula = functools.cache(
             lambda build, traced, beta: _Formula(functools.partial(build, model.x), grid.steps)
         )
 
     def step(self, step: int, X: np.ndarray, tile: Tile) -> np.ndarray:
         """The states after a step, as a new array."""
-        return self.solved(step, self.moved(self.grid.time(step), self.grid.dt(step), X, tile), tile.p)
-
-    advance = step
-
-    def moved(self, t: float, dt: float, X: np.ndarray, tile: Tile, halved: int = 0) -> np.ndarray:
-        """X + a Δt + b ΔW of the explicit terms, as a new array. The last `halved` columns take half of `dt`."""
-        inputs = self.model.inputs(X, tile)
-        if halved:
-            inputs["dt"] = np.full((1, X.shape[1]), dt)
-            inputs["dt"][:, -halved:] /= 2
-        return self._evaluate(_moved_by_own_dt if halved else _moved, t, dt, inputs)[0]
+        return self.solved(step, self._evaluate(_moved, step, X, tile)[0], tile.p)
 
     def solved(
         self, step: int, X: np.ndarray, p: np.ndarray | None = None, forced: bool = True
     ) -> np.ndarray:
         """After the implicit terms, which may overwrite X. `p` and `forced` are as for `Implicit`."""
-        if not self._is_split:
+        if not self.implicit:
             return X
         self.implicit.prepare(step)
         return self.implicit(X, p, overwrite=True, forced=forced)
@@ -81,8 +70,7 @@ class Dynamics:
         self, step: int, X: np.ndarray, tile: Tile, beta: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """a Δt of the explicit terms, and (b + β I) ΔW, as new arrays."""
-        t, dt = self.grid.time(step), self.grid.dt(step)
-        drift, kick = self._evaluate(_increments, t, dt, self.model.inputs(X, tile), beta)
+        drift, kick = self._evaluate(_increments, step, X, tile, beta)
         return drift, kick
 
     def is_autonomous(self) -> bool:
@@ -103,19 +91,14 @@ class Dynamics:
         return graph.evaluate(noise, {name: unit[rows] for name, rows in model.noise_rows.items()}, t)
 
     def _evaluate(
-        self,
-        build: Callable[..., list[Node]],
-        t: float,
-        dt: float,
-        inputs: dict[str, np.ndarray],
-        beta: float = 0.0,
+        self, build: Callable[..., list[Node]], step: int, X: np.ndarray, tile: Tile, beta: float = 0.0
     ) -> list[np.ndarray]:
-        X, traced = inputs["x"], 0
+        t, dt, traced = self.grid.time(step), self.grid.dt(step), 0
         if self.trace:
             is_slow = not self.model.equation.vectorized and X.shape[1] >= _FEW_STATES
             traced = ALL if is_slow or X.size >= _TRACING else X.size >= _BINDING
         graphs = self.model.graphs(t, dt, traced, beta)
-        return self._formula(build, traced, beta)(graphs, dt, inputs, t)
+        return self._formula(build, traced, beta)(graphs, dt, self.model.inputs(X, tile), t)
 
 
 def _increments(x: Node, graphs: Graphs, dt: float) -> list[Node]:
@@ -125,13 +108,3 @@ def _increments(x: Node, graphs: Graphs, dt: float) -> list[Node]:
 
 def _moved(x: Node, graphs: Graphs, dt: float) -> list[Node]:
     return [graph.total([x, *_increments(x, graphs, dt)])]
-
-
-def _moved_by_own_dt(x: Node, graphs: Graphs, dt: float) -> list[Node]:
-    """A Stratonovich correction, which has the name of its noise, times the graphs' Δt holds for a half step too."""
-    own = Take(x.size, (Input(1, (), "dt"),), np.zeros(x.size, np.intp))
-    drift = (
-        entrywise(np.multiply, node, graph.constant(dt) if name in graphs.noise else own)
-        for name, node in graphs.drift.items()
-    )
-    return [graph.total([x, *drift, *graphs.noise.values()])]

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dlr_mpi.ensemble.ensemble import Ensemble, pieces
+from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.kernels.products import add_gramian
 from dlr_mpi.methods.kalman import Errors, Forecast, square_root
 from dlr_mpi.methods.sensors import Affine, Prediction
+from dlr_mpi.parallel.partition import slices
 from dlr_mpi.parallel.team import Team
 
 _TILE = 2**15  # So many numbers stay in the second-level cache.
@@ -21,8 +22,7 @@ _NEGLIGIBLE = 1e-6
 
 def tiles(ensemble: Ensemble, height: int) -> Iterator[slice]:
     """This process's columns, in pieces for which `height` rows fit in cache."""
-    for piece in pieces(range(len(ensemble.particles)), max(_TILE // height, _NARROWEST)):
-        yield slice(piece.start, piece.stop)
+    return slices(len(ensemble.particles), max(_TILE // height, _NARROWEST))
 
 
 def particles_at(ensemble: Ensemble, columns: slice) -> np.ndarray:

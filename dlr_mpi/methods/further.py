@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlr_mpi.ensemble.ensemble import Ensemble, pieces
+from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.ensemble.modes import orthonormalise
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.equation.sources import Sources
@@ -14,6 +14,7 @@ from dlr_mpi.lowering.program import tile_width
 from dlr_mpi.methods.galerkin import Galerkin
 from dlr_mpi.methods.implicit import Implicit
 from dlr_mpi.methods.sweep import Sweep
+from dlr_mpi.parallel.partition import slices
 
 
 class ModeStep(NamedTuple):
@@ -39,16 +40,12 @@ class FurtherParticles:
     ) -> None:
         """`U` and `scale` are the run's first."""
         ensemble = Ensemble(U, np.empty((len(U), len(particles))), particles, sources.p(particles), scale)
-        for piece in pieces(range(len(particles)), tile_width(model.dim)):
-            ensemble.store[:, piece.start : piece.stop] = ensemble.dual @ sources.start(
-                particles[piece.start : piece.stop]
-            )
+        for some in slices(len(particles), tile_width(model.dim)):
+            ensemble.store[:, some] = ensemble.dual @ sources.start(particles[some])
         self.ensemble = ensemble
         self._sweep = Sweep(model, sources, dataclasses.replace(settings, beta=None), None)
-        self._implicit, self._galerkin = (
-            Implicit(model.implicit_terms, settings.grid),
-            Galerkin(model, settings),
-        )
+        self._implicit = Implicit(model.implicit_terms, settings.grid)
+        self._galerkin = Galerkin(model, settings)
 
     def factors(self) -> tuple[np.ndarray, np.ndarray]:
         """U, orthonormal in the plain inner product, and Y."""
@@ -60,7 +57,7 @@ class FurtherParticles:
     def step(self, step: int, taken: ModeStep) -> None:
         ensemble = self.ensemble
         ensemble.project(np.array(taken.used, order="C"), taken.scale)
-        # For its centre alone.
+        # The pass needs only a centre from these sums, and the first particle serves as one.
         ensemble.note_sums(np.tile(ensemble.stored[:, :1], len(ensemble.stored) + 1), 1)
         self._sweep.run(ensemble, step)
         ensemble.U, ensemble.R = taken.after, taken.R

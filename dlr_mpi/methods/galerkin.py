@@ -28,18 +28,16 @@ from dlr_mpi.lowering.model import Model
 from dlr_mpi.lowering.random_matrix import RandomMatrix
 from dlr_mpi.lowering.shape import contents_of
 from dlr_mpi.methods.own_solves import OwnSolves
+from dlr_mpi.parallel.partition import slices
 from dlr_mpi.parallel.team import Team
 
-_FEWEST, _FOR_A_MODE = (
-    64,
-    4,
-)  # The bulk of the panel has this many particles, so that a regression on k is well posed.
+# The bulk of the panel has this many particles, so that a regression on k is well posed.
+_FEWEST, _FOR_A_MODE = 64, 4
 _FAR_OUT = 2.0  # A tail particle is so many root mean squares from zero. Nearer ones may tie, as all do at the start.
 _FIRST_PARAMETERS = 8  # So many give tail particles. The later terms of an expansion matter less.
 _ROUNDING = 1e-12  # A direction of Y with less than this share of its size holds only rounding.
-_TIGHTEST = (
-    1e-5  # The coefficients are interpolated to this share of their variation, if the run has no tolerance.
-)
+# The coefficients are interpolated to this share of their variation, if the run has no tolerance.
+_TIGHTEST = 1e-5
 _TILE = 2**16  # The reduced matrices of a tile have this many numbers.
 _PIECE = 2**14  # particles whose features are made at once
 _LARGEST_TABLE = 2**24  # numbers
@@ -154,8 +152,7 @@ class Galerkin:
         (rank, dim), ensemble.R = ensemble.U.shape, R
         count, modes, dual = len(ensemble.particles), ensemble.modes, ensemble.dual
         reduced = None if rank == dim else _Reduced(solves, self._fitted(solves), modes, dual)
-        for first in range(0, count, _PIECE):
-            some = slice(first, min(first + _PIECE, count))
+        for some in slices(count, _PIECE):
             Y, p = ensemble.Y(some), np.ascontiguousarray(ensemble.p[:, some])
             if reduced is None:  # Sparse solves are then faster, and exact.
                 ensemble.store[:rank, some] = dual @ solves(modes.T @ Y, p)
@@ -184,9 +181,8 @@ class _Reduced:
     ) -> None:
         self._system, self._fit, self._dual = solves.system, fit, dual
         self._rank = rank = len(modes)
-        self._modes = np.block(
-            [[modes.T, np.zeros((len(modes.T), 1))], [np.zeros(rank), 1.0]]
-        )  # They act on (y, 1).
+        # These modes act on (y, 1).
+        self._modes = np.block([[modes.T, np.zeros((len(modes.T), 1))], [np.zeros(rank), 1.0]])
         self._mass = None if solves.mass is None else dual @ (solves.mass @ modes.T)
         if fit:
             table = self._matrices(fit.lift)
@@ -204,13 +200,12 @@ class _Reduced:
         if fit and features is not None:
             exact = np.flatnonzero(fit.fails(features))
             right, used = Z[:, exact], features[: fit.lift.shape[1]]
-            for first in range(0, Y.shape[1], width):
-                some = slice(first, first + width)
+            for some in slices(Y.shape[1], width):
                 Z[:, some] = _solved(multiplied(self._table, used[:, some]), Z[:, some], self._symmetric)
             Z[:, exact] = right
         width = min(width, max(_LARGEST_TABLE // (8 * self._system.coefficients.size), 1))
-        for first in range(0, len(exact), width):
-            places = exact[first : first + width]
+        for some in slices(len(exact), width):
+            places = exact[some]
             coefficients = graph.evaluate(
                 self._system.coefficients, {"p": np.ascontiguousarray(p[:, places])}
             )

@@ -10,10 +10,11 @@ from dlr_mpi.errors import InputError
 from dlr_mpi.kernels.elimination import LANES, Elimination
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.random_matrix import RandomMatrix
+from dlr_mpi.parallel.partition import slices
 
-_KEPT = 2**24  # numbers of factors, which take 128 MB
-_AT_ONCE = 2**21  # numbers of factors
-_WORST_ERROR = 1e-3  # of a known solution, which a condition of 1e13 would give
+_KEPT = 2**24  # The factors that are kept have so many numbers, which take 128 MB.
+AT_ONCE = 2**21  # The factors that are made at a time have so many numbers.
+WORST_ERROR = 1e-3  # A known solution may be missed by this much, which a condition of 1e13 would give.
 
 
 class OwnSolves:
@@ -42,9 +43,8 @@ class OwnSolves:
     def __call__(self, X: np.ndarray, p: np.ndarray, forced: bool = True) -> np.ndarray:
         """The step of the columns of X, as a new array. If it is not `forced`, g is left out, and it is linear."""
         result = np.empty(X.shape)
-        width = max(_AT_ONCE // (self._elimination.size * LANES), 1) * LANES
-        for first in range(0, X.shape[1], width):
-            some = slice(first, first + width)
+        width = max(AT_ONCE // (self._elimination.size * LANES), 1) * LANES
+        for some in slices(X.shape[1], width):
             factors, forcing = self._factors(np.ascontiguousarray(p[:, some]))
             right = X[:, some].copy() if self.mass is None else self.mass @ X[:, some]
             if forced and self._forcing.nnz:
@@ -70,7 +70,7 @@ class OwnSolves:
         errors = np.abs(self._elimination.solved(factors, self._test @ coefficients) - self._known).max(
             axis=0
         )
-        if len(failed := np.flatnonzero(~(errors < _WORST_ERROR))):
+        if len(failed := np.flatnonzero(~(errors < WORST_ERROR))):
             finite = np.isfinite(coefficients[:, failed[0]]).all()
             cause = (
                 "is singular, or has a zero on its diagonal,"

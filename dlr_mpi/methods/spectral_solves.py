@@ -8,10 +8,8 @@ from dlr_mpi.errors import InputError
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.graph import Input, Node, Take, entrywise
 from dlr_mpi.lowering.spectral import Basis, random_products
-from dlr_mpi.methods.own_solves import OwnSolves
-
-_AT_ONCE = 2**21  # The blocks of this many numbers are made at a time.
-_WORST_ERROR = 1e-3  # A known solution may be missed by this much, which a condition of 1e13 would give.
+from dlr_mpi.methods.own_solves import AT_ONCE, WORST_ERROR, OwnSolves
+from dlr_mpi.parallel.partition import slices
 
 
 class SpectralSystem:
@@ -53,9 +51,8 @@ class SpectralSolves(OwnSolves):
         self._graph, self._basis, self._kept = system, basis, {}
 
     def __call__(self, X: np.ndarray, p: np.ndarray, forced: bool = True) -> np.ndarray:
-        result, width = np.empty(X.shape), max(_AT_ONCE // (len(X) * self._basis.channels), 1)
-        for first in range(0, X.shape[1], width):
-            some = slice(first, first + width)
+        result, width = np.empty(X.shape), max(AT_ONCE // (len(X) * self._basis.channels), 1)
+        for some in slices(X.shape[1], width):
             inverses, _ = self._factors(np.ascontiguousarray(p[:, some]))
             result[:, some] = self._applied(
                 inverses, X[:, some] if self.mass is None else self.mass @ X[:, some]
@@ -84,7 +81,7 @@ class SpectralSolves(OwnSolves):
         image = system(known)
         errors = np.abs(self._applied(blocks, known) - image).max(axis=0) / np.abs(image).max(axis=0)
         errors += np.finfo(float).eps * np.abs(inverses).max(axis=(0, 2, 3))
-        if len(failed := np.flatnonzero(~(errors < _WORST_ERROR))):
+        if len(failed := np.flatnonzero(~(errors < WORST_ERROR))):
             raise InputError(
                 f"the implicit matrix of {self._name} is singular, not finite, or not diagonal after its transform, "
                 f"for a particle with the parameters {np.array2string(p[:, failed[0]], precision=4, threshold=8)}; "

@@ -21,6 +21,7 @@ from typing import Any
 
 import numpy as np
 
+from dlr_mpi.common.recent import remember
 from dlr_mpi.equation import terms
 from dlr_mpi.equation.grid import ListedGrid
 from dlr_mpi.equation.integrators.tableau import Integrator
@@ -159,10 +160,7 @@ class _Recent:
         known = self._known.pop(key, None)
         if known is None or any(a is not b for a, b in zip(known[0], sources, strict=True)):
             known = sources, make()
-        if len(self._known) == _KEPT:
-            del self._known[next(iter(self._known))]
-        self._known[key] = known
-        return known[1]
+        return remember(self._known, key, known, _KEPT)[1]
 
 
 def _as_function(term: terms.Drift) -> terms.Drift:

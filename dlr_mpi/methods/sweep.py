@@ -19,6 +19,7 @@ from dlr_mpi.lowering.lowered import Form, Pass
 from dlr_mpi.lowering.model import Model
 from dlr_mpi.lowering.program import Program
 from dlr_mpi.methods.projection import Projection
+from dlr_mpi.parallel.partition import slices
 
 _INCREMENTS = 48_000  # numbers drawn at once
 
@@ -104,9 +105,8 @@ class Sweep:
         ensemble.store = ensemble.store if into is None else into
         new = ensemble.store[: len(sums) + len(lowered.projections)]
         block = program.width * (max(_INCREMENTS // (self._model.m * program.width), 1) - 1 | 1)
-        for first in range(0, len(particles), block):
-            columns = slice(first, first + block)
-            dW = self._dW(min(block, len(particles) - first))
+        for columns in slices(len(particles), block):
+            dW = self._dW(columns.stop - columns.start)
             self._sources.increments.fill(dW, step, dt, particles[columns])
             program.run(t, R, stored[:, columns], dW, ensemble.p[:, columns], new[:, columns], sums)
         if 0 in particles:  # every process learns of one particle, to take products about

@@ -1,7 +1,7 @@
 """Which process holds which particles."""
 
 import bisect
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,11 @@ def share(total: int, parts: int, index: int) -> slice:
     size, larger = divmod(total, parts)
     start = index * size + min(index, larger)
     return slice(start, start + size + (index < larger))
+
+
+def slices(count: int, width: int) -> Iterator[slice]:
+    """`count` items cut into consecutive slices of `width` at most."""
+    return (slice(first, min(first + width, count)) for first in range(0, count, width))
 
 
 def scattered(count: int, total: int, salt: int) -> Particles:

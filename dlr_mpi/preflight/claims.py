@@ -11,12 +11,10 @@ from dlr_mpi.equation import terms, values
 from dlr_mpi.equation.brownian import Supplied
 from dlr_mpi.equation.initial import Samples
 from dlr_mpi.equation.settings import SolverSettings
-from dlr_mpi.equation.values import nudged
 from dlr_mpi.errors import InputError
+from dlr_mpi.lowering.comparison import CANCELLED, nudges, rounding_in
 from dlr_mpi.preflight.probe import Part, Point, Probe, samples_of, trying
 
-_NUDGE = 1e-6  # Single precision feels a relative change of this size, and its square is negligible.
-_CANCELLED = 1e-13  # Constants that cancel may leave this share of the largest component in another.
 _ONE_STATE = (
     "\nIf it is written for one state of shape (d,), as for solve_ivp, pass vectorized=False to the SDE."
 )
@@ -63,13 +61,9 @@ def _check_columns(part: Part, name: str, probe: Probe) -> None:
 
 
 def _rounding(f: Callable[..., np.ndarray], *arguments: np.ndarray) -> Any:
-    """A bound on the rounding in each row of `f`, which is far above a row's size where large terms cancel.
-
-    Second differences over a small nudge leave little else.
-    """
-    with contextlib.suppress(Exception):  # f may not be defined there
-        near, middle, far = (f(*(nudged(a, i * _NUDGE) for a in arguments)) for i in range(3))
-        return 100 * values.row_sizes(near - 2 * middle + far)
+    """A bound on the rounding in each row of `f`, or 0 if `f` is not defined near its arguments."""
+    with contextlib.suppress(Exception):
+        return rounding_in([f(*map(np.copy, at)) for at in (arguments, *nudges(arguments, 2))])
     return 0.0
 
 
@@ -90,7 +84,7 @@ def _mixes_columns(part: Part, t: float, point: Point) -> bool:
     among_others = part(t, point.columns([i if i in some else some[0] for i in range(whole.shape[1])]))
     return not (
         values.agree(among_others[:, some], whole[:, some], rounding)
-        and values.agree(few, whole[:, some], rounding + _CANCELLED * values.row_sizes(whole).max())
+        and values.agree(few, whole[:, some], rounding + CANCELLED * values.row_sizes(whole).max())
     )
 
 
@@ -106,9 +100,7 @@ def _check_noise(part: Part, name: str, t: float, point: Point) -> None:
 def _check_samples(source: Samples, particles: range) -> None:
     half = len(particles) // 2
     whole, again, some = (samples_of(source, chosen) for chosen in (particles, particles, particles[half:]))
-    if not (
-        values.agree(again, whole) and values.agree(some, whole[:, half:], _CANCELLED * abs(whole).max())
-    ):
+    if not (values.agree(again, whole) and values.agree(some, whole[:, half:], CANCELLED * abs(whole).max())):
         raise InputError(
             f"{source.name} gives a particle a sample that changes from call to call, or with the other "
             "particles; draw only from its argument, with random.normal(r) and random.uniform(r), column by column"
@@ -120,7 +112,7 @@ def _check_increments(source: Supplied, m: int, particles: range) -> None:
     with trying("increments"):
         source.fill(whole, 0, 0.0, particles)
         source.fill(last, 0, 0.0, particles[-1:])
-    if not values.agree(last, whole[:, -1:], _CANCELLED * values.row_sizes(whole).max()):
+    if not values.agree(last, whole[:, -1:], CANCELLED * values.row_sizes(whole).max()):
         raise InputError(
             "increments gives a particle different values when asked twice for one step; it is asked tile "
             "by tile, so make it a function of the step and the particles' numbers alone"

@@ -168,7 +168,7 @@ def _study_facts(study: StudyResult) -> dict[str, Any]:
     for i, facts in enumerate(variants.values()):
         for kind, prefix in (("sup", ""), ("final", "final_")):
             facts[f"error_{kind}"] = kinds[kind].errors[i]
-            facts[f"{prefix}slope"], facts[f"{prefix}slope_stderr"], _ = kinds[kind].lines[i]
+            facts[f"{prefix}slope"], facts[f"{prefix}slope_stderr"] = kinds[kind].lines[i]
         facts |= {state: (study.state[i] == state).sum(axis=1) for state in ("done", "diverged")}
     return {"vary": study.vary, "values": study.values, "runs": study.state.shape[2], "variants": variants}
 

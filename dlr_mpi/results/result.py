@@ -5,13 +5,14 @@ import itertools
 import json
 import math
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dlr_mpi.common import checks
 from dlr_mpi.errors import InputError
+from dlr_mpi.parallel.partition import slices
 from dlr_mpi.results.observable import ObservableSeries
 from dlr_mpi.results.selection import select
 from dlr_mpi.results.stored import PIECE, ResultFile, check_fits, xarray
@@ -171,7 +172,7 @@ class Result(ResultFile):
         check_fits("One component of all particles", self._file.particles, way_out)
         U, everyone = self._file.modes_at(row, chosen), select("particles", None, self._file.particles)
         quantiles = np.empty((len(levels), len(chosen)), U.dtype)
-        for block in _blocks(len(chosen), 2 * PIECE // self._file.particles):
+        for block in slices(len(chosen), max(2 * PIECE // self._file.particles, 1)):
             values = self._file.expand(U[:, block], kept, everyone)
             for (_, part), (_, found) in zip(by_part("", values), by_part("", quantiles), strict=True):
                 found[:, block] = np.quantile(part, levels, axis=1, overwrite_input=True)
@@ -240,8 +241,3 @@ def quantile_levels(key: str, value: Any) -> np.ndarray:
     if ((levels < 0) | (levels > 1)).any():
         raise checks.refuse(key, value, "use fractions from 0 to 1, such as 0.95")
     return levels
-
-
-def _blocks(count: int, size: int) -> Iterator[slice]:
-    size = max(1, size)
-    return (slice(start, start + size) for start in range(0, count, size))

@@ -7,11 +7,10 @@ import numpy as np
 
 
 class Line(NamedTuple):
-    """log(error) = slope × log(value) + intercept."""
+    """The slope of log(error) against log(value), and its standard error."""
 
     slope: float = math.nan
     stderr: float = math.nan
-    intercept: float = math.nan
 
 
 def over_runs(errors: np.ndarray, state: np.ndarray) -> np.ndarray:
@@ -32,7 +31,6 @@ def fit(values: np.ndarray, errors: np.ndarray) -> Line:
         return Line()
     x, y = np.log(np.asarray(values, float)[usable]), np.log(errors[usable])
     if len(x) == 2:
-        slope, intercept = np.polyfit(x, y, 1)
-        return Line(slope, math.nan, intercept)
-    (slope, intercept), covariance = np.polyfit(x, y, 1, cov=True)
-    return Line(slope, math.sqrt(covariance[0, 0]), intercept)
+        return Line(np.polyfit(x, y, 1)[0])
+    (slope, _), covariance = np.polyfit(x, y, 1, cov=True)
+    return Line(slope, math.sqrt(covariance[0, 0]))

@@ -121,7 +121,7 @@ class Destination:
         return OutputPlan(self.contents.step, self.contents.kept, columns, observed, file_bytes, **progress)
 
     def _plan_resume(self) -> OutputPlan:
-        first_look = self.earlier is None
+        is_first_plan = self.earlier is None
         self.earlier = earlier = Earlier.read(self.path)
         self.other_readings = earlier.job.get("readings") != self.job.get("readings")
         changes = self._changes(earlier.job, earlier.probe) or self._changed_past(earlier)
@@ -130,7 +130,7 @@ class Destination:
         identity.refuse_changes(
             self.path, changes, " (solver.start goes on from where this one ends)" * longer
         )
-        if first_look:
+        if is_first_plan:
             identity.warn_if_edited(earlier.source, self._source, self.path)
         if self.other_readings:
             self.layout = self.contents.layout(self.job, self.probe, self._source)

@@ -1,4 +1,4 @@
-"""The particles of one simulation, with all that watches and steers them."""
+"""The particles of one simulation, with the steering and the diagnostics that follow them."""
 
 import contextlib
 import dataclasses

@@ -31,9 +31,8 @@ from dlr_mpi.storage.run_file import PARAMETER_MOMENTS
 
 # Gains are kept for replays up to this size, since every process and every checkpoint holds them all.
 _KEPT_BYTES = 200_000_000
-_BYTES_BESIDE = (
-    50_000  # A gain counts as this much more, which bounds the number of datasets in a checkpoint.
-)
+# A gain counts as this much more, which bounds the number of datasets in a checkpoint.
+_BYTES_BESIDE = 50_000
 _TRIED = 7  # An operator is tried on this many particles, which is unlikely to be the length of another axis.
 
 

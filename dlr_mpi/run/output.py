@@ -70,8 +70,7 @@ class Output:
         minutes = self.checkpoint_minutes
         if not (isinstance(minutes, float) and minutes == math.inf):
             checked["checkpoint_minutes"] = checks.number("output.checkpoint_minutes", minutes, above=0)
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        checks.settle(self, **checked)
 
 
 def options_for(output: Output, **others: Any) -> Options:

@@ -98,9 +98,8 @@ def _check_agreement(probe: Probe, team: Team) -> None:
         for name in mine | roots
         if name not in mine or name not in roots or not alike(mine[name], roots[name], _BETWEEN_PROCESSES)
     ]
-    differing = [
-        name for name in differing if name in ("initial", "parameters")
-    ] or differing  # tried on those
+    # The functions are tried on the samples, so samples that differ would make them all seem to.
+    differing = [name for name in differing if name in ("initial", "parameters")] or differing
     message = (
         f"{', '.join(differing)} on process {team.index} is not as on process 0; every process must build "
         "the same model, so seed any random numbers that go into it, or give each its own comm"

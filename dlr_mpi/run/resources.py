@@ -9,11 +9,12 @@ from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.memory import memory_limit
 from dlr_mpi.parallel.team import Team
 
-_SHARED_BYTES = 170e6  # the code of Python and its libraries, which a node holds once
-_OWN_BYTES = 80e6  # what each process makes of them
-_COPIES_OF_MODES = 12  # in the start's subspace iteration and the update of U
+_SHARED_BYTES = 170e6  # A node holds the code of Python and its libraries once.
+_OWN_BYTES = 80e6  # Each process needs so much more once it has imported them.
+_COPIES_OF_MODES = 12  # The start's subspace iteration and the update of U hold so many.
 _COPIES_OF_SHADOWS = 4
-_SCOUT_COLUMNS = 550, 12  # that the root holds while it tries a step in full: at any rank, and for each mode
+# The root holds so many whole particles while it tries a step on the panel, and so many more for each mode.
+_PANEL_COLUMNS = 550, 12
 
 
 def program_bytes(sharing: int) -> float:
@@ -26,8 +27,8 @@ def memory_needed(settings: SolverSettings, dim: int, processes: int, sharing: i
     particles, rank = math.ceil(settings.particles / processes), settings.max_rank
     shadows = _COPIES_OF_SHADOWS * math.ceil(min(settings.shadows, settings.particles) / processes)
     each = rank * (particles + _COPIES_OF_MODES * dim) + shadows * dim
-    scouts = min(_SCOUT_COLUMNS[0] + _SCOUT_COLUMNS[1] * rank, 6 * settings.particles) * dim
-    return int(8 * (sharing * each + scouts) + program_bytes(sharing))
+    panel = min(_PANEL_COLUMNS[0] + _PANEL_COLUMNS[1] * rank, 6 * settings.particles) * dim
+    return int(8 * (sharing * each + panel) + program_bytes(sharing))
 
 
 def check_memory(settings: SolverSettings, dim: int, team: Team) -> None:

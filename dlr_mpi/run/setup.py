@@ -97,27 +97,24 @@ class Setup:
             log.warning("%s", warning)
         return found
 
-    def engine(self, snapshot: Snapshot | None = None, settings: SolverSettings | None = None) -> Engine:
+    def engine(self, snapshot: Snapshot | None = None) -> Engine:
         """Make the start, which may take long, or restore `snapshot`. Collective."""
         with self.team.together():
             # The first run takes over the model that the checks have built, with its factorisations.
-            dynamics = self._unused.pop() if self._unused and not settings else None
-            problem = self.problem(settings, dynamics)
+            problem = self.problem(self._unused.pop() if self._unused else None)
         return Engine(
             problem, self.team, snapshot, self.warned, START_SHARE if self.schedule.updates else 1.0
         )
 
-    def problem(self, settings: SolverSettings | None = None, dynamics: Dynamics | None = None) -> Problem:
-        return Problem.of(
-            self.sde, settings or self.settings, self.stream, self.increments, *self._kept(), dynamics
-        )
+    def problem(self, dynamics: Dynamics | None = None) -> Problem:
+        return Problem.of(self.sde, self.settings, self.stream, self.increments, *self._kept(), dynamics)
 
     def _kept(self) -> tuple[Samples | None, Samples | None]:
         """The initial samples and the parameters that a start hands over."""
         if not (start := self.start):
             return None, None
         initial = read_from("initial", start.Y, start.particles, start.U.T)
-        takes_over = start.q and Equation.of(self.sde).parameters
+        takes_over = start.q and self.equation.parameters
         return initial, read_from("parameters", start.parameters, start.particles) if takes_over else None
 
     def solver_table(self) -> dict[str, Any]:
@@ -140,7 +137,7 @@ class Setup:
             probe["start"] = X[:: max(len(X) // 64, 1)].ravel().tolist()
         if self.increments is not None:
             probe["increments"] = np.ravel(np.asarray(self.increments(0, few), dtype=float))[:256].tolist()
-        parameters = self._kept()[1] or Equation.of(self.sde).parameters
+        parameters = self._kept()[1] or self.equation.parameters
         if parameters and parameters.available:  # a resume reads them again, and any one may have changed
             probe["table of parameters"] = _sketch(parameters, self.settings.particles)
         return probe | self._operators

@@ -14,6 +14,7 @@ import numpy as np
 
 from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.parallel.mpi import load_mpi
+from dlr_mpi.parallel.partition import slices
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.storage import checksums
 from dlr_mpi.storage.disk import discard
@@ -131,9 +132,9 @@ def write_columns(
     with _noting(failures, target), writer(team, target) as write:  # noqa: SIM117
         # A process that fails must still sync and close with the others.
         with _noting(failures, target):
-            for start in range(0, count, at_once):
-                block = np.ascontiguousarray(columns(slice(start, min(start + at_once, count))), float)
-                column = local.start + start
+            for some in slices(count, at_once):
+                block = np.ascontiguousarray(columns(some), float)
+                column = local.start + some.start
                 for row in range(rows):
                     position = (*index, row, column) if len(shape) > 1 else (*index, column)
                     write(position, block[row] if row < len(block) else np.zeros(block.shape[1]))

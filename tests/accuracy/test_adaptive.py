@@ -143,7 +143,7 @@ def test_a_tolerance_is_met_or_warned_of_when_the_spread_collapses(caplog):
     assert met or any("tolerance" in message for message in warnings_in(caplog))
 
 
-def test_a_model_of_constant_matrices_resumes_between_looks(tmp_path):
+def test_a_model_of_constant_matrices_resumes_between_estimates(tmp_path):
     def make():
         sde = dlr.SDE(40, dlr.Linear(-np.eye(40)), dlr.Additive(equations.cosines(40, 3)), np.ones(40))
         return dlr.Simulation(sde, rank=dlr.Adaptive(1e-2, 9), particles=300, t_end=1, dt=0.005)

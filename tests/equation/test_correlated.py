@@ -92,9 +92,8 @@ def test_a_complex_noise_is_circular():
 
 
 def test_no_square_array_is_made(monkeypatch):
-    monkeypatch.setattr(
-        covariance, "MOST_COLUMNS", 100
-    )  # The room for them is never touched, but is counted here.
+    # The room for the columns is never touched, but is counted here.
+    monkeypatch.setattr(covariance, "MOST_COLUMNS", 100)
     x = np.linspace(0, 1, 8000)
     waves = np.cos(np.outer(x, range(3)))
     operator = LinearOperator((8000, 8000), lambda v: waves @ (waves.T @ v), dtype=float)

@@ -118,9 +118,8 @@ def test_the_weak_order_with_an_additive_noise_and_a_nonlinear_drift(integrator,
 def test_a_noise_that_changes_in_time_keeps_the_weak_order(integrator):
     sde = dlr.SDE(1, lambda t, x: -x, dlr.Additive(lambda t: [[np.exp(t)]]), [0.0])
 
-    def error(
-        steps,
-    ):  # particle n has a unit of noise in step n alone, so their squares add up to the variance
+    def error(steps):
+        # Particle n has a unit of noise in step n alone, so their squares add up to the variance.
         def increments(step, particles):
             return np.eye(steps)[[step], particles] / steps**0.5
 

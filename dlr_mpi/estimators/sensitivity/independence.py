@@ -10,10 +10,8 @@ from dlr_mpi.errors import InputError
 from dlr_mpi.preflight.probe import samples_of
 
 _SAMPLES = 2**15  # These show a correlation of 0.04, which moves an index by about the default tolerance.
-_START_SAMPLES, _START_AXES = (
-    2**10,
-    4,
-)  # An array of initial samples is costlier to read, and only a few sums count.
+# An array of initial samples is costlier to read, and only a few sums count.
+_START_SAMPLES, _START_AXES = 2**10, 4
 _BINS = 8  # So many show a curved dependence, such as that of a point on a circle.
 _FALSE_ALARM = 1e-7  # This is the chance that independent inputs are refused.
 

@@ -21,9 +21,8 @@ _MOST_GROWTH = 8.0  # Few rows tell the need poorly, so a batch adds at most so 
 _MOST_PARTICLES = 2**18  # A batch at rank 64 then holds 134 MB.
 _MOST_REPLAYED = 2**24  # So do the states of its replays, in numbers.
 _MOST_WORK = 6e10  # This is about a minute. A stop loses the batch under way.
-_HOPELESS = (
-    100.0  # A number that needs more than so many times (z / atol)² rows, and over a minute, is given up.
-)
+# A number that needs more than so many times (z / atol)² rows, and over a minute, is given up.
+_HOPELESS = 100.0
 FIRST_TOLERANCE, _TIGHTEST = 1e-2, 1e-6  # These bound the tolerance of a rank that is left to us.
 
 

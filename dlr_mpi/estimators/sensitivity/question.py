@@ -19,9 +19,8 @@ from dlr_mpi.storage.run_file import numbered_parameters
 
 MOST_RANK = 64  # This bounds a rank that is left to us.
 MOST_PARAMETERS = 200  # The test of their independence takes some 10 seconds for so many.
-_SAMPLE_SHARE = (
-    0.2  # Sampling gets this share of the tolerance at a fixed rank too, since replays correct it.
-)
+# Sampling gets this share of the tolerance at a fixed rank too, since replays correct it.
+_SAMPLE_SHARE = 0.2
 _COPIES = 20  # The tallies, the intervals and the file hold about so many numbers for each product.
 OTHER_INPUTS = "noise and start"
 

@@ -54,9 +54,8 @@ class Tally:
     variances: np.ndarray  # Σ w² Var(ĥ)
     covariances: np.ndarray  # Σ w² Cov(ĥ, v̂)
     unexplained: np.ndarray  # ρ in the last batch at low rank
-    missed: (
-        np.ndarray
-    )  # It is 1 where the last batch's replays missed the rows that matter, so that it did not count.
+    # This is 1 where the last batch's replays missed the rows that matter, so that it did not count.
+    missed: np.ndarray
 
     @classmethod
     def empty(cls, products: int, times: int, entries: int) -> "Tally":

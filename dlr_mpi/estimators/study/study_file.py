@@ -61,9 +61,8 @@ class StudyFile:
 
     def __init__(self, path: Path) -> None:
         with opened(path, "study") as file:
-            places = places_in(
-                file, filter(file.__contains__, _variables())
-            )  # Older files have no checksums.
+            # Older files have no checksums.
+            places = places_in(file, filter(file.__contains__, _variables()))
             self._values = file["value"][...]
             self._state = file["state"][...].astype("U8")
             self._error_sup = file["error_sup"][...]

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from dlr_mpi.common.recent import remember
 from dlr_mpi.lowering.tracing.linear import by_action, by_matrix
 from dlr_mpi.lowering.tracing.operands import as_array, each, holds_stand_in, refuse_mixing
 from dlr_mpi.lowering.tracing.protocols import OTHER_CODE, rule, written
@@ -100,10 +101,10 @@ def _by_verdict(call: Map, x: StandIn, name: str, domain: Any) -> StandIn | None
         image = one(trials[0])
         key = (name, tiles, dims, image.shape, zlib.crc32(image.tobytes()))
         if key not in _verdicts:
-            if len(_verdicts) == _REMEMBERED:
-                del _verdicts[next(iter(_verdicts))]
             entrywise = image.shape == dims and image.dtype == x.dtype == REAL and _is_entrywise(call, domain)
-            _verdicts[key] = _ENTRYWISE if entrywise else _judged(call, one, trials, tiles)
+            remember(
+                _verdicts, key, _ENTRYWISE if entrywise else _judged(call, one, trials, tiles), _REMEMBERED
+            )
     except Exception:
         return None
     verdict = _verdicts[key]

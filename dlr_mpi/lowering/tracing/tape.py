@@ -41,9 +41,8 @@ class Tape:
         self.caller: FrameType | None = caller
         self.refusal: Exception | None = None
         self.rebinds = rebinds  # whether a copy of the function is run; see `rebinding`
-        self.tail: tuple[int, ...] = (
-            PARTICLES,
-        )  # the axis of the particles, or () in a function of one state
+        # This is the axis of the particles, or () in a function of one state.
+        self.tail: tuple[int, ...] = (PARTICLES,)
         # These are the conditions met on this way through such a function, and what the next ones are to give.
         self.decided: dict[Node, bool] = {}
         self.to_decide: list[bool] = []
@@ -221,9 +220,8 @@ def act_alike(a: Any, b: Any) -> bool:
     """Whether two `Matrix` or `Operator` nodes, with operands of the same sizes, are the same linear map."""
     if a.size != b.size or (isinstance(a, Matrix) and a.matrix is b.matrix):
         return a.size == b.size
-    values = [
-        np.sin(np.arange(1.0, operand.size + 1) ** 2)[:, None] for operand in a.operands
-    ]  # They are irregular.
+    # The values are irregular, so that different maps do not agree on them by symmetry.
+    values = [np.sin(np.arange(1.0, operand.size + 1) ** 2)[:, None] for operand in a.operands]
     return np.array_equal(a.apply(*values), b.apply(*values))
 
 
