@@ -150,9 +150,9 @@ def test_an_operator_follows_the_models_form():
         run([0], 1j)
 
 
-@pytest.mark.parametrize("operator", [np.arange(3000), lambda t, x: np.tanh(x)], ids=["list", "nonlinear"])
+@pytest.mark.parametrize("operator", [np.arange(4000), lambda t, x: np.tanh(x)], ids=["list", "nonlinear"])
 def test_observing_everything_makes_no_square_array(operator):
-    dim = particles = 3000
+    dim = particles = 4000
     waves = np.cos(np.pi * np.outer(np.linspace(0, 1, dim), range(3)))
     sde = dlr.SDE(dim, None, None, dlr.LowRank(waves, lambda random: 0.05 * random.normal(3)))
     sim = dlr.Simulation(sde, rank=3, particles=particles, t_end=1, dt=1, shadows=4)
