@@ -153,8 +153,8 @@ class Engine:
         with self._together():
             self.state.apply(change)
         self._take_sums()
-        if self._observer.running.state.size:
-            with self._together():
+        with self._together():
+            if self._observer.running.state.size:
                 self._observer.advance(self.t, 0.0)
 
     def expect(self, source: int, spreads: np.ndarray | None) -> None:
