@@ -2,10 +2,10 @@
 
 import re
 
-import numba
+from llvmlite import binding
 
 from benchmarks.measure import report
-from dlr_mpi.kernels import entrywise, philox, products, substitution
+from dlr_mpi.kernels import entrywise, native, philox, products, substitution
 
 # Arithmetic on several doubles at once, in x86 and in Arm assembly
 PACKED = re.compile(
@@ -15,10 +15,12 @@ PACKED = re.compile(
 
 def vectorised() -> None:
     """Packed arithmetic instructions in the products, the normals, the entrywise functions and the solve."""
-    linked = (products._product_plus, products._add_moments, philox._fill, entrywise._entries)
-    for kernel in (*(call.function for call in linked), substitution.substitute):
-        # Numba shows no assembly for code that came from its cache, so the kernel is compiled again.
-        fresh, (signature,) = numba.jit(**kernel.targetoptions)(kernel.py_func), kernel.signatures
-        fresh.compile(signature)
-        count = len(PACKED.findall(fresh.inspect_asm(signature)))
-        report(f"{kernel.py_func.__module__}.{kernel.py_func.__name__}", count, least=1)
+    for routine in (
+        products.multiply,
+        products.moments,
+        philox._fill,
+        entrywise.entries,
+        substitution._steps,
+    ):
+        assembly = native._machine().emit_assembly(binding.parse_assembly(str(routine.module())))
+        report(routine._name, len(PACKED.findall(assembly)), least=1)

@@ -20,7 +20,7 @@ from numba.core import caching, compiler, serialize
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
-from dlr_mpi.kernels.stamp import stamp
+from dlr_mpi.kernels.stamp import stamp, toolchain
 
 _POLL = 0.05  # seconds
 
@@ -129,12 +129,7 @@ class _Cache(caching.NullCache):
         return [folder / name for folder in _folders(self._source, numba.config.CACHE_DIR)]
 
     def turn(self, signature: Any, context: Any) -> contextlib.AbstractContextManager[None]:
-        """Wait until this version is in the cache, or this process is the one to compile it."""
-        files = self._files(signature, context.codegen())
-        if not files or not _writable(files[-1].parent):
-            return contextlib.nullcontext()
-        # One lock for all kernels of this installation and cache, since compiling one compiles others.
-        return _LOCK.hold(__file__ + numba.config.CACHE_DIR, lambda: any(map(os.path.exists, files)))
+        return _turn(self._files(signature, context.codegen()))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         # Not `target_context.refresh()`: that loads the whole compiler, and takes longer than all the kernels.
@@ -153,14 +148,44 @@ class _Cache(caching.NullCache):
         files = self._files(sig, cres.codegen)
         if not files or cres.library.has_dynamic_globals:
             return
-        partial = files[-1].with_suffix(f".{uuid.uuid4().hex}")
-        try:
-            partial.parent.mkdir(parents=True, exist_ok=True)
-            partial.write_bytes(serialize.dumps(cres._reduce()))
-            os.replace(partial, files[-1])
-        except OSError:  # a full disk costs the next run a compilation, and no more
+        _write(files[-1], serialize.dumps(cres._reduce()))
+
+
+def cached(function: Callable[..., Any], target: Any, make: Callable[[], bytes]) -> bytes:
+    """The machine code that `make` gives for a `target`, from a `function` that writes its instructions."""
+    source = inspect.getfile(function)
+    folders = _folders(source, numba.config.CACHE_DIR)
+    key = _digest(toolchain(), Path(source).read_bytes(), target) if folders else ""
+    files = [folder / f"{Path(source).stem}.{function.__name__}.{key}.nbc" for folder in folders]
+    with _turn(files):
+        for file in files:
             with contextlib.suppress(OSError):
-                partial.unlink()
+                data = file.read_bytes()
+                if hashlib.sha256(code := data[32:]).digest() == data[:32]:
+                    return code
+        code = make()
+        if files:
+            _write(files[-1], hashlib.sha256(code).digest() + code)
+    return code
+
+
+def _turn(files: list[Path]) -> contextlib.AbstractContextManager[None]:
+    """Wait until one of these files is in the cache, or this process is the one to make it."""
+    if not files or not _writable(files[-1].parent):
+        return contextlib.nullcontext()
+    # One lock for all kernels of this installation and cache, since compiling one compiles others.
+    return _LOCK.hold(__file__ + numba.config.CACHE_DIR, lambda: any(map(os.path.exists, files)))
+
+
+def _write(file: Path, data: bytes) -> None:
+    partial = file.with_suffix(f".{uuid.uuid4().hex}")
+    try:
+        partial.parent.mkdir(parents=True, exist_ok=True)
+        partial.write_bytes(data)
+        os.replace(partial, file)
+    except OSError:  # A full disk costs the next run a compilation, and no more.
+        with contextlib.suppress(OSError):
+            partial.unlink()
 
 
 def _digest(*parts: Any) -> str:

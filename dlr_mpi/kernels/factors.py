@@ -64,8 +64,8 @@ class Factors:
         else:
             if not (right is out and self._in_place) and np.may_share_memory(right, out):
                 right = right.copy()
-            substitute(self._lower, right, out)
-            substitute(self._upper, out, out)
+            substitute(*self._lower, right, out)
+            substitute(*self._upper, out, out)
         return out
 
     def solve_rows(self, right: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -94,7 +94,7 @@ def _triangle(
     adjacent[step[near]] = entries[near]
     far = (other < step - 1) & (np.abs(entries) > _NEGLIGIBLE)
     rest = scipy.sparse.csr_array((entries[far], (step[far], other[far])), shape=factor.shape)
-    indices = (sources[order], targets[order], rest.indptr, targets[order][rest.indices])
-    return Triangle._make(
-        [*(part.astype(np.int64) for part in indices), (scales * inverse)[order], adjacent, rest.data]
-    )
+    indices = np.column_stack([np.append(sources[order], 0), np.append(targets[order], 0), rest.indptr])
+    numbers = np.column_stack([(scales * inverse)[order], adjacent])
+    others = targets[order][rest.indices]
+    return Triangle(indices.astype(np.int64).ravel(), numbers.ravel(), others.astype(np.int64), rest.data)

@@ -1,6 +1,6 @@
 """Arithmetic on LLVM vectors, for writing one formula that serves any number of lanes.
 
-This code runs while Numba compiles: each operation on `Lanes` emits an instruction. A width of 1 is a
+This code runs while a kernel is compiled: each operation on `Lanes` emits an instruction. A width of 1 is a
 scalar. Every width makes the same IEEE operations, so a result does not depend on where in a loop it fell.
 """
 
@@ -9,12 +9,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
 
 DOUBLE = ir.DoubleType()
 INTEGER = ir.IntType(64)
 # Adding this rounds a double of modest size to a whole number, which is then the low bits of the sum.
 ROUNDER = 1.5 * 2.0**52
+_ALIGNMENT = ir.IntType(32)(8)
 
 
 def shaped(element: Any, width: int) -> Any:
@@ -22,9 +22,9 @@ def shaped(element: Any, width: int) -> Any:
     return element if width == 1 else ir.VectorType(element, width)
 
 
-def widest(context: Any) -> int:
-    """The doubles in a register of the processor that Numba compiles for: 8 with AVX-512, and else taken as 4."""
-    return 8 if "+avx512f" in context.codegen().magic_tuple()[2].split(",") else 4
+def declared(module: Any, name: str, kind: Any) -> Any:
+    """The function of that name, which is declared in `module` if it is not there yet."""
+    return module.globals.get(name) or ir.Function(module, kind, name)
 
 
 class Lanes:
@@ -46,11 +46,24 @@ class Lanes:
         return cls(builder, builder.shuffle_vector(first, blank, shaped(ir.IntType(32), width)(None)))
 
     @classmethod
-    def load(cls, builder: Any, pointer: Any, width: int) -> "Lanes":
-        return cls(builder, builder.load(_cast(builder, pointer, shaped(DOUBLE, width)), align=8))
+    def load(
+        cls, builder: Any, pointer: Any, width: int, mask: "Lanes | None" = None, fill: float = 0.0
+    ) -> "Lanes":
+        """With a `mask`, the other lanes get `fill`, and their memory is not touched."""
+        kind = shaped(DOUBLE, width)
+        pointer = builder.bitcast(pointer, kind.as_pointer())
+        if mask is None:
+            return cls(builder, builder.load(pointer, align=8))
+        return cls(
+            builder, _masked(builder, "load", kind, pointer, _ALIGNMENT, mask.value, kind([fill] * width))
+        )
 
-    def store(self, pointer: Any) -> None:
-        self.builder.store(self.value, _cast(self.builder, pointer, self.value.type), align=8)
+    def store(self, pointer: Any, mask: "Lanes | None" = None) -> None:
+        pointer = self.builder.bitcast(pointer, self.value.type.as_pointer())
+        if mask is None:
+            self.builder.store(self.value, pointer, align=8)
+        else:
+            _masked(self.builder, "store", self.value.type, self.value, pointer, _ALIGNMENT, mask.value)
 
     def like(self, other: "Lanes | float") -> "Lanes":
         """`other`, as lanes of this type."""
@@ -128,7 +141,7 @@ class Lanes:
         arguments = [self.value, *(self.like(other).value for other in others)]
         kind = ir.FunctionType(self.value.type, [self.value.type] * len(arguments))
         suffix = "f64" if self.width == 1 else f"v{self.width}f64"
-        function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.{suffix}")
+        function = declared(self.builder.module, f"llvm.{name}.{suffix}", kind)
         return self._new(self.builder.call(function, arguments))
 
     def times_plus(self, factor: "Lanes | float", addend: "Lanes | float") -> "Lanes":
@@ -163,7 +176,10 @@ class Sum:
 
     def __init__(self, start: Lanes) -> None:
         self._builder = start.builder
-        self._slot = cgutils.alloca_once(start.builder, start.value.type)
+        entry = ir.IRBuilder()
+        entry.position_at_start(start.builder.function.entry_basic_block)
+        self._slot = entry.alloca(start.value.type)
+        start.builder.position_at_end(start.builder.block)
         self.set(start)
 
     @classmethod
@@ -180,37 +196,23 @@ class Sum:
         self.set(a.times_plus(b, self.get()))
 
 
-class Matrix:
-    """A two-dimensional Numba array of doubles, as the code generator sees it."""
-
-    def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
-        array = context.make_array(kind)(context, builder, value)
-        self.builder = builder
-        self._data = _cast(builder, array.data, ir.IntType(8))
-        self._strides = cgutils.unpack_tuple(builder, array.strides)
-        self.rows, self.columns = cgutils.unpack_tuple(builder, array.shape)
-
-    def at(self, row: Any, column: Any, packed: bool = True) -> Any:
-        """A pointer to an entry. `packed` promises that the entries of a row are adjacent."""
-        builder = self.builder
-        across = builder.mul(column, INTEGER(8) if packed else self._strides[1])
-        return builder.gep(builder.gep(self._data, [builder.mul(row, self._strides[0])]), [across])
-
-
 @contextlib.contextmanager
-def loop(builder: Any, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
-    """A loop that LLVM leaves as it is: unrolling or widening it would only slow the compilation."""
-    with cgutils.for_range_slice(builder, start, stop, INTEGER(step)) as (index, _):
-        yield index
-        body = builder.block
-    module = builder.module
-    hints = [
-        module.add_metadata([name]) for name in ("llvm.loop.unroll.disable", "llvm.loop.disable_nonforced")
-    ]
-    identity = ir.values.MDValue(module, [], str(len(module.metadata)))
-    identity.operands = (identity, *hints)
-    body.terminator.set_metadata("llvm.loop", identity)
+def loop(builder: Any, start: Any, stop: Any, step: Any = 1) -> Iterator[Any]:
+    """As a loop over `range`, for a positive step."""
+    before, body, done = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    builder.cbranch(builder.icmp_signed("<", start, stop), body, done)
+    builder.position_at_end(body)
+    index = builder.phi(INTEGER)
+    index.add_incoming(start, before)
+    yield index
+    following = builder.add(index, INTEGER(step) if isinstance(step, int) else step, flags=["nsw"])
+    index.add_incoming(following, builder.block)
+    builder.cbranch(builder.icmp_signed("<", following, stop), body, done)
+    builder.position_at_end(done)
 
 
-def _cast(builder: Any, pointer: Any, target: Any) -> Any:
-    return builder.bitcast(pointer, target.as_pointer())
+def _masked(builder: Any, action: str, vector: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(vector if action == "load" else ir.VoidType(), [value.type for value in arguments])
+    return builder.call(
+        declared(builder.module, f"llvm.masked.{action}.v{vector.count}f64.p0", kind), arguments
+    )

@@ -5,17 +5,14 @@ The counter is (particle's low word, its high word, draw, pair), and its 128 bit
 2·pair and 2·pair + 1. This mapping is part of the file format.
 """
 
-from typing import Any
-
 import numpy as np
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from dlr_mpi.kernels import elementary
-from dlr_mpi.kernels.calls import out_of_line
 from dlr_mpi.kernels.compile import kernel
-from dlr_mpi.kernels.lanes import INTEGER, Lanes, Matrix
+from dlr_mpi.kernels.flow import Index, Matrix, Vector, cases, each, scratch, when
+from dlr_mpi.kernels.lanes import INTEGER, Lanes, shaped
+from dlr_mpi.kernels.native import Routine
 
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
@@ -43,95 +40,50 @@ def _uniform(high: Lanes, low: Lanes) -> Lanes:
     return (mantissa | 0x3FF0000000000000).real() - (1 - 2.0**-53)
 
 
-@intrinsic
-def _draw(typing: Any, out: Any, numbers: Any, column: Any, key: Any, draw: Any, pair: Any) -> Any:
-    """Write uniforms to both rows of `out`, in `_WIDTH` columns from `column`, for those of `numbers`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        target = Matrix(context, builder, out, arguments[0])
-        source = builder.gep(context.make_array(numbers)(context, builder, arguments[1]).data, [arguments[2]])
-        particles = Lanes.load(builder, source, _WIDTH).bits()
-        words = [Lanes.splat(builder, value, _WIDTH) for value in arguments[4:]]
-        a, b, c, d = _rounds([particles, particles >> 32, *words], Lanes(builder, arguments[3]))
-        _uniform(a, b).store(target.at(INTEGER(0), arguments[2]))
-        _uniform(c, d).store(target.at(INTEGER(1), arguments[2]))
-
-    return types.void(out, numbers, *[types.int64] * 4), generate
+def _draw(particles: Lanes, key: Index, draw: Index, pair: Index) -> tuple[Lanes, Lanes]:
+    """Two uniforms for each particle."""
+    words = [word.splat(particles.width) for word in (draw, pair)]
+    a, b, c, d = _rounds([particles, particles >> 32, *words], key.splat(1))
+    return _uniform(a, b), _uniform(c, d)
 
 
-@intrinsic
-def _radius(typing: Any, pairs: Any, column: Any, variance: Any) -> Any:
-    """Turn `_WIDTH` uniforms of the first row into Box–Muller's radii."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        place = Matrix(context, builder, pairs, arguments[0]).at(INTEGER(0), arguments[1])
-        factor = Lanes.splat(builder, arguments[2], _WIDTH) * -2.0
-        (elementary.log_of_normal(Lanes.load(builder, place, _WIDTH)) * factor).call("sqrt").store(place)
-
-    return types.void(pairs, types.int64, types.float64), generate
-
-
-@intrinsic
-def _turn(typing: Any, pairs: Any, column: Any, out: Any, row: Any, start: Any) -> Any:
-    """Turn `_WIDTH` radii and angles into two rows of normals, in `out` where they fit, and else in place."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        source, target = (Matrix(context, builder, signature.args[i], arguments[i]) for i in (0, 2))
-        places = [source.at(INTEGER(i), arguments[1]) for i in (0, 1)]
-        column = builder.add(arguments[4], arguments[1])
-        whole = builder.icmp_signed("<=", builder.add(column, INTEGER(_WIDTH)), target.columns)
-        for i, normal in enumerate(elementary.circle(*(Lanes.load(builder, at, _WIDTH) for at in places))):
-            row = builder.add(arguments[3], INTEGER(i))
-            fits = builder.and_(whole, builder.icmp_signed("<", row, target.rows))
-            normal.store(builder.select(fits, target.at(row, column), places[i]))
-
-    return types.void(pairs, types.int64, out, types.int64, types.int64), generate
-
-
-@intrinsic
-def _stack(typing: Any, kind: Any) -> Any:
-    """A (2, `_CHUNK`) array of 8-byte numbers, aligned for vectors, until the calling kernel returns."""
-    matrix = types.Array(kind.dtype, 2, "C")
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        room = cgutils.alloca_once(builder, context.get_data_type(kind.dtype), 2 * _CHUNK)
-        room.align = 64
-        array = context.make_array(matrix)(context, builder)
-        shape, strides = [INTEGER(2), INTEGER(_CHUNK)], [INTEGER(8 * _CHUNK), INTEGER(8)]
-        context.populate_array(array, data=room, shape=shape, strides=strides, itemsize=8, meminfo=None)
-        return array._getvalue()
-
-    return matrix(kind), generate
+@Routine
+def _fill(
+    out: Matrix, key: Index, first: Index, listed: Vector, draw: Index, variance: Lanes, normal: Index
+) -> None:
+    """Three short loops, each of which keeps its numbers in registers, are faster than one long one."""
+    builder, (rows, columns) = out.builder, out.shape
+    numbers, radii, angles = (scratch(builder, _CHUNK) for _ in range(3))
+    with each(0, columns, _CHUNK) as start:
+        n = (columns - start).at_most(_CHUNK)
+        with each(0, n, _WIDTH) as j:
+            counted = (first + start + j).splat(_WIDTH) + Lanes(
+                builder, shaped(INTEGER, _WIDTH)([*range(_WIDTH)])
+            )
+            is_listed = (listed.shape[0] - start - j).mask(_WIDTH)
+            (numbers + j * 8).store(
+                counted.real().replace(is_listed, listed.at(start + j).load(_WIDTH, is_listed))
+            )
+        with each(0, rows, 2) as row:
+            with each(0, n * 8, _WIDTH * 8) as at:
+                pair = _draw((numbers + at).load(_WIDTH).bits(), key, draw, row // 2)
+                for room, uniform in zip((radii, angles), pair, strict=True):
+                    (room + at).store(uniform)
+            with each(0, n * 8 * normal, _WIDTH * 8) as at:
+                factor = Lanes.splat(builder, variance.value, _WIDTH) * -2.0
+                (radii + at).store(
+                    (elementary.log_of_normal((radii + at).load(_WIDTH)) * factor).call("sqrt")
+                )
+            for is_normal in cases(normal, (0, 1)):
+                with each(0, n, _WIDTH) as j:
+                    pair = (radii + j * 8).load(_WIDTH), (angles + j * 8).load(_WIDTH)
+                    for i, value in enumerate(elementary.circle(*pair) if is_normal else pair):
+                        with when(row + i < rows):
+                            out.at(row + i, start + j).store_up_to(n - j, value)
 
 
 _ARGUMENTS = (types.float64[:, ::1], types.int64, types.int64, types.int64[::1], types.int64)
-
-
-@out_of_line
-@kernel(signature=types.void(*_ARGUMENTS, types.float64, types.boolean), allocates=False)
-def _fill(
-    out: np.ndarray, key: int, first: int, listed: np.ndarray, draw: int, variance: float, normal: bool
-) -> None:
-    """Three short loops, each of which keeps its numbers in registers, are faster than one long one."""
-    rows, columns = out.shape
-    pairs, numbers = _stack(np.float64), _stack(np.int64)[0]
-    for start in range(0, columns, _CHUNK):
-        n = min(_CHUNK, columns - start)
-        for j in range((n + _WIDTH - 1) & -_WIDTH):
-            numbers[j] = first + start + j
-        for j in range(min(n, len(listed) - start)):
-            numbers[j] = listed[start + j]
-        for row in range(0, rows, 2):
-            for j in range(0, n, _WIDTH):
-                _draw(pairs, numbers, j, key, draw, row // 2)
-            if normal:
-                for j in range(0, n, _WIDTH):
-                    _radius(pairs, j, variance)
-                for j in range(0, n, _WIDTH):
-                    _turn(pairs, j, out, row, start)
-            for i in range(min(2, rows - row)):
-                for j in range(n & -_WIDTH if normal else 0, n):
-                    out[row + i, start + j] = pairs[i, j]
+_in_kernels = _fill.in_kernels
 
 
 @kernel(signature=types.void(*_ARGUMENTS), allocates=False)
@@ -140,10 +92,10 @@ def uniforms(out: np.ndarray, key: int, first: int, listed: np.ndarray, draw: in
 
     Column j is particle listed[j], or first + j if `listed` is empty.
     """
-    _fill((out, key, first, listed, draw, 0.0, False))
+    _in_kernels((out, key, first, listed, draw, 0.0, False))
 
 
 @kernel(signature=types.void(*_ARGUMENTS, types.float64), allocates=False)
 def normals(out: np.ndarray, key: int, first: int, listed: np.ndarray, draw: int, variance: float) -> None:
     """As `uniforms`, with normals of that `variance`."""
-    _fill((out, key, first, listed, draw, variance, True))
+    _in_kernels((out, key, first, listed, draw, variance, True))

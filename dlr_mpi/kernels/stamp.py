@@ -14,22 +14,22 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
-from numba.core.dispatcher import Dispatcher
+from numba.extending import is_jitted
 
-# Covered as a whole, by `_toolchain`.
+# Covered as a whole, by `toolchain`.
 _COVERED = {"numba", "llvmlite", "numpy", *sys.stdlib_module_names}
 
 
-def stamp(kernel: Dispatcher) -> str:
+def stamp(kernel: Any) -> str:
     """Covers the kernel's code and options, and the constants and functions that it names, however deep."""
-    digest = hashlib.sha256(_toolchain())
+    digest = hashlib.sha256(toolchain())
     for part in _parts(kernel, set()):
         digest.update(repr(part).encode())
     return digest.hexdigest()
 
 
 @functools.cache
-def _toolchain() -> bytes:
+def toolchain() -> bytes:
     """The compiler, its settings, and this package's code generators."""
     settings = [getattr(numba.config, name) for name in ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE")]
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__, settings)
@@ -50,7 +50,7 @@ def _parts(value: Any, seen: set[int]) -> Iterator[Any]:
     elif isinstance(value, types.CodeType):
         yield value.co_code, value.co_names, value.co_varnames
         yield from _parts(value.co_consts, seen)
-    elif isinstance(value, Dispatcher):
+    elif is_jitted(value):
         yield [(name, _plain(option)) for name, option in sorted(value.targetoptions.items())]
         yield getattr(value, "declared", None)
         yield from _function(value.py_func, seen)

@@ -5,17 +5,23 @@ model needs no compiler, and the loops are long enough for the cost of reading a
 """
 
 import enum
+import functools
 from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
+from dlr_mpi.kernels import native
 from dlr_mpi.kernels.calls import MATRIX, address, caller
 from dlr_mpi.kernels.compile import kernel
-from dlr_mpi.kernels.entrywise import CODES, apply, apply_rows
-from dlr_mpi.kernels.products import IN, OUT, add_gramian, add_moments, product, product_plus
+from dlr_mpi.kernels.entrywise import CODES, entries, key_of
+from dlr_mpi.kernels.flow import Index, Matrix, Vector, cases, each, leave, scratch, when
+from dlr_mpi.kernels.lanes import Sum
+from dlr_mpi.kernels.products import IN, OUT, gramian, moments, multiply
+
+_WIDTH = 32  # columns of a sparse product at once
+_FINISHED, _MISFIT = -1, -2
+_COPY, _entries = CODES[np.positive], entries.in_kernels
 
 
 class Op(enum.IntEnum):
@@ -50,9 +56,7 @@ _TABLE, _NUMBERS, _INDICES = types.int64[:, ::1], types.float64[::1], types.int6
 
 def code_of(function: Any) -> int | None:
     """For `Op.ENTRYWISE`, if the kernel has this function of NumPy's or SciPy's."""
-    if isinstance(function, np.ufunc):
-        return CODES.get(function, CODES.get(function.__name__))
-    return CODES[np.where] if function is np.where else None
+    return CODES.get(key_of(function))
 
 
 def compiled(f: Any, operands: int, axes: int, pointwise: bool) -> tuple[int, int] | None:
@@ -62,27 +66,159 @@ def compiled(f: Any, operands: int, axes: int, pointwise: bool) -> tuple[int, in
     return None if kind is None or where is None else (kind, where)
 
 
-@intrinsic
-def _move(typing: Any, target: Any, source: Any, size: Any) -> Any:
-    """`memmove`, between two addresses."""
+@native.Routine
+def _execute(
+    table: Matrix,
+    numbers: Vector,
+    indices: Vector,
+    work: Vector,
+    R: Matrix,
+    stored: Matrix,
+    dW: Matrix,
+    p: Matrix,
+    result: Matrix,
+    sums: Matrix,
+    widest: Index,
+    first_column: Index,
+    first_line: Index,
+) -> None:
+    """Leaves with start · lines + line at an instruction that is the caller's."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointers = (builder.inttoptr(where, cgutils.voidptr_t) for where in arguments[:2])
-        cgutils.raw_memmove(builder, *pointers, arguments[2], 1)
+    def rows(first: Index, count: Index) -> Matrix:
+        return Matrix.packed(work.at(first * width), count, width)
 
-    return types.void(types.uintp, types.uintp, types.int64), generate
+    def tile(matrix: Matrix, first: Index | int = 0) -> Matrix:
+        return matrix.block(first, count, start, width)
+
+    def copy(source: Matrix, target: Matrix) -> None:
+        with each(0, count) as i:
+            entries(_COPY, *[source.at(i, 0)] * 3, -1, target.at(i, 0), width)
+
+    def check(status: Index) -> None:
+        with when(status > 0):
+            leave(status.like(_MISFIT))
+
+    with each(first_column, stored.columns, widest) as start:
+        width = (stored.columns - start).at_most(widest)
+        with each(first_line.replace(start > first_column, 0), table.rows) as line:
+            code, first, count, a, b, c, d = (table.at(line, i).integer() for i in range(7))
+            out, matrix = rows(first, count), Matrix.packed(numbers.at(d), count, b)
+            nothing = out.block(0, count, 0, count.like(0))
+            for op in cases(code, Op):
+                if op is Op.ENTRYWISE:
+                    entries(d, *(work.at(row * width) for row in (a, b, c)), -1, out.data, count * width)
+                elif op is Op.WITH_CONSTANT:
+                    with each(0, count) as i:
+                        row, number = work.at((a + i) * width), numbers.at(b + i)
+                        x, y = row.replace(c > 0, number), number.replace(c > 0, row)
+                        entries(d, x, y, x, c.like(1) - c, out.at(i, 0), width)
+                elif op is Op.PRODUCT:
+                    check(multiply(matrix, rows(a, b), rows(c, count).replace(c < 0, nothing), out))
+                elif op is Op.ADVANCE:
+                    check(multiply(matrix, rows(a, b), out, tile(result)))
+                elif op is Op.MOMENTS:
+                    check(
+                        moments(
+                            tile(result).replace(d > 0, out), rows(a, b), sums.block(0, sums.rows, c, b), 0
+                        )
+                    )
+                elif op is Op.GRAMIAN:
+                    check(gramian(tile(result), sums.block(0, sums.rows, 0, count)))
+                elif op is Op.LOAD_Y:
+                    with when(R.rows * R.columns > 0):
+                        check(multiply(R, stored.block(0, stored.rows, start, width), nothing, out))
+                    with when((R.rows * R.columns).equals(0)):
+                        copy(tile(stored, a), out)
+                elif op is Op.LOAD:
+                    copy(tile(dW.replace(b > 0, p), a), out)
+                elif op is Op.STORE:
+                    copy(out, tile(result, a))
+                elif op is Op.ONE:
+                    one = scratch(work.builder, 1)
+                    one.store(Sum.zero(work.builder, 1).get() + 1.0)
+                    entries(_COPY, one, one, one, 0, out.data, width)
+                elif op is Op.SPARSE:
+                    with each(0, count) as i, each(0, width, _WIDTH) as j:
+                        total, mask = Sum.zero(work.builder, _WIDTH), (width - j).mask(_WIDTH)
+                        with each(indices[a + i], indices[a + i + 1]) as at:
+                            other = work.at(indices[b + at] * width + j).load(_WIDTH, mask)
+                            total.set(total.get() + numbers.at(d + at).number(_WIDTH) * other)
+                        out.at(i, j).store_up_to(width - j, total.get())
+                else:
+                    leave(start * table.rows + line)
+    leave(widest.like(_FINISHED))
+
+
+_in_kernels = _execute.in_kernels
+_RUN = types.UniTuple(types.int64, 2)(
+    *(_TABLE, _NUMBERS, _INDICES, _NUMBERS, types.float64),
+    *(IN, IN, IN, IN, OUT, OUT, types.int64, types.int64, types.int64),
+)
+
+
+@kernel(signature=_RUN, allocates=False)
+def run(
+    table: np.ndarray,
+    numbers: np.ndarray,
+    indices: np.ndarray,
+    work: np.ndarray,
+    t: float,
+    R: np.ndarray,
+    stored: np.ndarray,
+    dW: np.ndarray,
+    p: np.ndarray,
+    result: np.ndarray,
+    sums: np.ndarray,
+    widest: int,
+    start: int,
+    line: int,
+) -> tuple[int, int]:
+    """Go on from `line` of the tile that begins at column `start`.
+
+    Returns the same two for an `Op.PYTHON` or `Op.COMPILED` that it meets, or a line of −1 after the last tile.
+    """
+    place = _in_kernels((table, numbers, indices, work, R, stored, dW, p, result, sums, widest, start, line))
+    if place == _MISFIT:
+        raise ValueError("a product needs shapes that fit, and contiguous rows")
+    return (0, -1) if place == _FINISHED else divmod(place, len(table))
+
+
+@functools.cache
+def run_with_calls() -> Any:
+    """As `run`, and it does each `Op.COMPILED` itself. Only a model that has one pays for compiling this."""
+    return kernel(_run_with_calls, signature=_RUN)
+
+
+def _run_with_calls(
+    table: Any,
+    numbers: Any,
+    indices: Any,
+    work: Any,
+    t: float,
+    R: Any,
+    stored: Any,
+    dW: Any,
+    p: Any,
+    result: Any,
+    sums: Any,
+    widest: int,
+    start: int,
+    line: int,
+) -> tuple[int, int]:
+    while True:
+        start, line = run(
+            table, numbers, indices, work, t, R, stored, dW, p, result, sums, widest, start, line
+        )
+        if line < 0 or table[line, 0] != Op.COMPILED:
+            return start, line
+        out = _rows(work, table[line, 1], table[line, 2], min(widest, stored.shape[1] - start))
+        _call(table[line, 5], table[line, 6], t, work, indices[table[line, 3] :], out)
+        line += 1
 
 
 @kernel
 def _rows(work: np.ndarray, first: int, count: int, width: int) -> np.ndarray:
     return work[first * width : (first + count) * width].reshape(count, width)
-
-
-@kernel(signature=types.void(IN, OUT), allocates=False)
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    """Rows whose entries are adjacent. Numba's own copy would go entry by entry."""
-    for i in range(len(target)):
-        _move(target[i].ctypes.data, source[i].ctypes.data, 8 * target.shape[1])
 
 
 @kernel
@@ -105,98 +241,12 @@ def _call(kind: int, where: int, t: float, work: np.ndarray, listed: np.ndarray,
         value = tensor.reshape(len(tensor) * tensor.shape[1], tensor.shape[2]) if fits else x[:0]
     if value.shape != out.shape:
         raise ValueError("a compiled function of the model returned an array of the wrong shape")
-    _move(out.ctypes.data, value.ctypes.data, 8 * out.size)
+    source = value.ctypes.data
+    _entries((_COPY, source, source, source, -1, out.ctypes.data, out.size))
 
 
-@kernel(allocates=False)
-def _sparse(starts: Any, columns: Any, entries: Any, work: Any, out: Any, count: int, width: int) -> None:
-    for i in range(count):
-        row = work[(out + i) * width : (out + i + 1) * width]
-        for n in range(width):
-            row[n] = 0.0
-        for at in range(starts[i], starts[i + 1]):
-            entry, other = entries[at], work[columns[at] * width : (columns[at] + 1) * width]
-            for n in range(width):
-                row[n] += entry * other[n]
-
-
-@kernel(
-    signature=types.UniTuple(types.int64, 2)(
-        *(_TABLE, _NUMBERS, _INDICES, _NUMBERS, types.float64),
-        *(IN, IN, IN, IN, OUT, OUT, types.int64, types.int64, types.int64),
-    )
-)
-def run(
-    table: np.ndarray,
-    numbers: np.ndarray,
-    indices: np.ndarray,
-    work: np.ndarray,
-    t: float,
-    R: np.ndarray,
-    stored: np.ndarray,
-    dW: np.ndarray,
-    p: np.ndarray,
-    result: np.ndarray,
-    sums: np.ndarray,
-    widest: int,
-    start: int,
-    line: int,
-) -> tuple[int, int]:
-    """Go on from `line` of the tile that begins at column `start`.
-
-    Returns the same two for an `Op.PYTHON` that it meets, or a line of −1 after the last tile.
-    """
-    while start < stored.shape[1]:
-        width = min(widest, stored.shape[1] - start)
-        stop = start + width
-        while line < len(table):
-            op, first, count = table[line, 0], table[line, 1], table[line, 2]
-            a, b, c, d = table[line, 3], table[line, 4], table[line, 5], table[line, 6]
-            size = count * width
-            if op == Op.ENTRYWISE:
-                x, y, z = work[a * width :][:size], work[b * width :][:size], work[c * width :][:size]
-                apply(d, x, y, z, work[first * width :][:size])
-                line += 1
-                continue
-            out = _rows(work, first, count, width)
-            if op == Op.PRODUCT:
-                matrix = numbers[d : d + count * b].reshape(count, b)
-                base = _rows(work, max(c, 0), count, width if c >= 0 else 0)
-                product_plus(matrix, _rows(work, a, b, width), base, out)
-            elif op == Op.WITH_CONSTANT:
-                apply_rows(d, _rows(work, a, count, width), numbers[b : b + count], out, c == 1)
-            elif op == Op.MOMENTS:
-                Z = out[:, :] if d else result[:count, start:stop]
-                add_moments(Z, _rows(work, a, b, width), sums[:, c : c + b])
-            elif op == Op.GRAMIAN:
-                add_gramian(result[:count, start:stop], sums[:, :count])
-            elif op == Op.ADVANCE:
-                matrix = numbers[d : d + count * b].reshape(count, b)
-                product_plus(matrix, _rows(work, a, b, width), out, result[:count, start:stop])
-            elif op == Op.LOAD_Y and R.size:
-                product(R, stored[:, start:stop], out)
-            elif op in (Op.LOAD_Y, Op.LOAD):
-                source = stored if op == Op.LOAD_Y else p if b else dW
-                _copy(source[a : a + count, start:stop], out)
-            elif op == Op.STORE:
-                _copy(out, result[a : a + count, start:stop])
-            elif op == Op.ONE:
-                for n in range(width):
-                    out[0, n] = 1.0
-            elif op == Op.SPARSE:
-                _sparse(indices[a:], indices[b:], numbers[d:], work, first, count, width)
-            elif op == Op.COMPILED:
-                _call(c, d, t, work, indices[a : a + 2 * b], out)
-            else:
-                return start, line
-            line += 1
-        start, line = stop, 0
-    return start, -1
-
-
-@kernel
 def aligned(count: int) -> np.ndarray:
     """Zeros that begin a cache line, so that no vector of them straddles two."""
-    room = np.zeros(count + 7)
-    first = -np.int64(room.ctypes.data) % 64 // 8
-    return room[first : first + count]
+    room = native.empty(count)
+    room.fill(0.0)
+    return room

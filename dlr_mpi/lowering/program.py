@@ -94,6 +94,12 @@ class Program:
         return np.array(self._lines, np.int64), np.zeros(self._count), indices, work
 
     @functools.cached_property
+    def _machine(self) -> Any:
+        return (
+            machine.run_with_calls() if any(line[0] == Op.COMPILED for line in self._lines) else machine.run
+        )
+
+    @functools.cached_property
     def _views(self) -> list[tuple[np.ndarray, Callable[[Lifts], Any]]]:
         return [(self.numbers_at(first, shape), source) for first, shape, source in self._slots if source]
 
@@ -108,10 +114,10 @@ class Program:
         Each row of these must be contiguous.
         """
         arguments = (*self._arrays, t, R, stored, dW, p, result, sums, self.width)
-        start, line = machine.run(*arguments, 0, 0)
+        start, line = self._machine(*arguments, 0, 0)
         while line >= 0:
             self._in_python(t, self._lines[line], min(self.width, stored.shape[1] - start))
-            start, line = machine.run(*arguments, start, line + 1)
+            start, line = self._machine(*arguments, start, line + 1)
 
     def tile(self, width: int) -> np.ndarray:
         """The work array, as the latest tile of that width has it."""

@@ -175,3 +175,16 @@ def test_the_wait_for_the_lock_ends(tmp_path):
         raise ZeroDivisionError
     with impatient.hold(name, lambda: False):
         assert impatient._held
+
+
+def test_machine_code_is_made_once_and_again_if_its_file_is_damaged(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    versions = iter([b"first", b"for another processor", b"anew"])
+
+    def code(target):
+        return compile.cached(printed, target, lambda: next(versions))
+
+    assert [code("one"), code("other"), code("one")] == [b"first", b"for another processor", b"first"]
+    for file in tmp_path.glob("*/*.nbc"):
+        file.write_bytes(file.read_bytes()[:-1])
+    assert code("one") == b"anew"

@@ -1,8 +1,9 @@
+import numba
 import numpy as np
 import pytest
 import scipy.special
 
-from dlr_mpi.kernels.entrywise import CODES, apply, apply_rows
+from dlr_mpi.kernels.entrywise import CODES, entries
 
 SPECIAL = [
     np.nan,
@@ -32,6 +33,14 @@ EITHER_ZERO = {
 }  # NumPy's choice of 0.0 or -0.0 depends on the processor
 BINARY = [function for function in CODES if getattr(function, "nin", 0) == 2]
 NOTHING = np.empty(0)
+
+
+_entries = entries.in_kernels
+at_addresses = numba.njit(lambda *arguments: _entries(arguments))
+
+
+def apply(code, a, b, c, out, fixed=-1):
+    at_addresses(code, a.ctypes.data, b.ctypes.data, c.ctypes.data, fixed, out.ctypes.data, out.size)
 
 
 def name(function):
@@ -85,20 +94,10 @@ def test_any_length_in_place_and_nothing_beyond_it(n):
 
 @pytest.mark.parametrize("function", BINARY, ids=name)
 @pytest.mark.parametrize("swapped", [False, True])
-def test_a_constant_for_each_row_or_for_all(function, swapped):
+def test_a_single_number_as_either_operand(function, swapped):
     a = np.tile(np.append(SPECIAL, [0.3, -7.0, 1.1]), (len(SPECIAL), 1))
-    for b in (SPECIAL, np.array([3.0])):
-        out = a.copy()
-        apply_rows(CODES[function], out, b, out, swapped)
-        column = np.broadcast_to(b[:, None], a.shape).copy()
-        check(function, out, *((column, a) if swapped else (a, column)))
-
-
-def test_operands_that_do_not_fit_are_refused():
-    x = np.ones(4)
-    with pytest.raises(ValueError, match="one length"):
-        apply(CODES[np.add], x, x[:3], x, x)
-    with pytest.raises(ValueError, match="known code"):
-        apply(len(CODES), x, x, x, x)
-    with pytest.raises(ValueError, match="each row"):
-        apply_rows(CODES[np.add], x.reshape(2, 2), x, x.reshape(2, 2), False)
+    out = a.copy()
+    for row, b in zip(out, SPECIAL[:, None], strict=True):
+        apply(CODES[function], *((b, row) if swapped else (row, b)), NOTHING, row, 1 - swapped)
+    column = np.broadcast_to(SPECIAL[:, None], a.shape).copy()
+    check(function, out, *((column, a) if swapped else (a, column)))

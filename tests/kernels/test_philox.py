@@ -7,6 +7,8 @@ from scipy import stats
 
 from dlr_mpi.equation.brownian import Brownian, Random
 from dlr_mpi.kernels import philox
+from dlr_mpi.kernels.flow import Index, Vector
+from dlr_mpi.kernels.native import Routine
 
 WORD = 2**32 - 1
 # Philox4x32-10's known answers, as published with Random123: counter, key, output.
@@ -55,17 +57,22 @@ def increments(m, particles, step=0, seed=0, stream=0, dt=1.0):
     return out
 
 
-@numba.njit
-def draw(pairs, numbers, key, step, pair):
-    philox._draw(pairs, numbers, 0, key, step, pair)
+@Routine
+def drawn(out: Vector, particle: Index, key: Index, step: Index, pair: Index):
+    for i, uniform in enumerate(philox._draw(particle.splat(1), key, step, pair)):
+        out.at(i).store(uniform)
+
+
+_drawn = drawn.in_kernels
+draw = numba.njit(lambda *arguments: _drawn(arguments))
 
 
 @pytest.mark.parametrize(("counter", "key", "expected"), KNOWN)
 def test_known_answers(counter, key, expected):
     assert plain_philox(counter, key) == expected
-    pairs = np.empty((2, 64))
-    draw(pairs, np.full(32, signed(*counter[:2])), signed(*key), *counter[2:])
-    assert pairs[:, 0].tolist() == uniforms_of(expected)
+    pairs = np.empty(2)
+    draw(pairs, signed(*counter[:2]), signed(*key), *counter[2:])
+    assert pairs.tolist() == uniforms_of(expected)
 
 
 @pytest.mark.parametrize("particles", [range(37), range(2**32 - 9, 2**32 + 20), (3, 70, 2**40)])

@@ -110,7 +110,10 @@ def test_every_term_and_noise_agrees_with_the_transcription(name, options):
 
 
 @pytest.mark.parametrize("name", NOISE)
-def test_the_pass_does_not_call_the_model_from_python(name):
+def test_the_pass_does_not_call_the_model_from_python(name, monkeypatch):
+    monkeypatch.setattr(
+        "dlr_mpi.run.engine.verify", lambda *arguments: None
+    )  # It calls them on two particles.
     sde = dlr.SDE(dim=DIM, drift=TERMS, noise=NOISE[name][0], initial=X)
     sim = dlr.Simulation(sde, rank=3, particles=X.shape[1], times=TIMES, shadows=0)
     sim.step()

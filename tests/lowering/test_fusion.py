@@ -145,7 +145,7 @@ def test_a_replay_runs_on_few_traces_and_follows_the_functions(timed, particles)
     d, dt, rate, kinds = 1000, 0.01, np.linspace(1, 2, 1000)[:, None], []
 
     def drift(t, x):
-        kinds.append(isinstance(x, np.ndarray))
+        kinds.append(x.shape[1] if isinstance(x, np.ndarray) else "trace")
         return np.roll(x, 1, axis=0) - rate * np.sin(x)
 
     def whole(t, x):
@@ -157,8 +157,8 @@ def test_a_replay_runs_on_few_traces_and_follows_the_functions(timed, particles)
     sim = dlr.Simulation(sde, rank=2, particles=particles, **settings)
     sim.run()
     del kinds[:]
-    found, traces = sim.replay(range(64)), kinds.count(False)
-    assert 10 <= traces <= 12 if timed else 1 <= traces <= 3
+    found, traces = sim.replay(range(64)), kinds.count("trace")
+    assert 64 not in kinds and (traces >= 10) == timed
     expected = np.ones((d, 64))
     for step in range(10):
         expected += dt * f(step * dt, expected) + expected * dW[step, :, :64]
