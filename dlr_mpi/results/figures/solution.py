@@ -119,7 +119,7 @@ class _View:
                 style: dict = {"color": colormaps["viridis"](shade), "zorder": 3 - shade}
                 axes.plot(x, self._values(title, row)[order], label=f"t = {self._result.t[row]:.4g}", **style)
             axes.set(title=title, xlabel=label)
-            legend_above(axes, 3, reverse=True)
+            legend_above(axes, 2, reverse=True)
 
         def history(axes: Axes) -> None:
             rows, columns = map(thinned, self._mean.shape, MAP_CELLS)
