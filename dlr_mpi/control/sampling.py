@@ -122,6 +122,7 @@ class Sampling:
                 lost = sizes[LOST] @ [1.0, steps**-0.5]
                 allowed[at] = max(part.wanted, np.clip(_OF_THE_LOST * lost, *_OF_EXPECTED * part.expected))
             part.stale = bool(misfit > allowed[at] * (_AGED if age else 1.0) or age > _LIFETIME * steps)
+            too_much = law.is_too_much(misfit / allowed[at], misfit, goal * allowed[at] / part.wanted)
             # A fit to a few rare particles may only have learnt them by heart, which the next steps show.
             is_young = age <= (_PROBATION if shares[MISFIT][at].argmax() else 0)
             if not (is_young and misfit > allowed[at]):
@@ -130,9 +131,10 @@ class Sampling:
                 part.effort += 1
             elif capped:
                 part.stale, part.expected, allowed[at] = False, misfit, _OF_EXPECTED[0] * misfit
-            else:
+                too_much = False
+            elif too_much or not age:
                 part.in_full_until, part.wait = step + part.wait, 2 * part.wait
-            redo |= law.is_too_much(misfit / allowed[at], misfit, goal * allowed[at] / part.wanted)
+            redo |= too_much
             if form.to_fit(name):
                 rows = sum(len(fit.rows) for fit in part.fits.values())
                 self._context.say(

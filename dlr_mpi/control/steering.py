@@ -154,7 +154,7 @@ class Steering:
             redo = adapt(context, decisions, attempt, defect, squares[LOST], budget)
         self._panels.note_rare(shares)
         if not redo:
-            interval = min(int(age * _BEARABLE / max(change, _BEARABLE / 2)), self._longest)
+            interval = min(round(age * _BEARABLE / max(change, _BEARABLE / 2)), self._longest)
             decisions.last_estimate, decisions.excess = n, 0.0
             decisions.next_estimate = min(n + interval, settings.grid.steps - 1)
         return not redo
