@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from dlr_mpi.lowering import graph
-from dlr_mpi.lowering.graph import Call, Constant, Entrywise, Input, Matrix, Node, Take
+from dlr_mpi.lowering.graph import Call, Constant, Entrywise, Input, Matrix, Node, Operator, Take
 from dlr_mpi.lowering.lifts import Closed
 
 
@@ -34,7 +34,7 @@ def _detail(node: Node) -> Any:
     if isinstance(node, Entrywise):
         # Any other function is looked up anew in each step, and may be a new object every time.
         return node.function if isinstance(node.function, np.ufunc) or node.function is np.where else None
-    if isinstance(node, Input | Call):
+    if isinstance(node, Input | Call | Operator):
         return node.name
     if isinstance(node, Closed):
         return node.group, node.regressors

@@ -109,6 +109,20 @@ def test_long_graphs_and_scattered_rows_need_little_code(modules):
     assert sum(len(str(module).splitlines()) for module in modules) < 20_000
 
 
+@pytest.mark.parametrize("n", [5, 500])
+def test_running_sums_and_arrays_that_are_too_large_to_copy(n):
+    def f(x, p):
+        total = np.cumsum(np.vstack([x[:4], np.sin(p[4:])]), axis=0)
+        return np.cumsum(total[::-1] * x, axis=0) + np.cumsum(x[:1], axis=0) + np.arctan(np.arctan(total) + p)
+
+    fused, roots = (
+        Fused(ALWAYS),
+        [trace(f, X, P)[0], graph.Operator(D, (entrywise(np.exp, P),), lambda x: x, "same")],
+    )
+    for seed in range(2):
+        check(roots, inputs(n, seed), fused)
+
+
 def test_a_short_job_compiles_nothing(modules):
     check([entrywise(np.log1p, entrywise(np.cosh, X)), X, X], inputs(32), Fused(100), tolerance=0)
     assert not modules

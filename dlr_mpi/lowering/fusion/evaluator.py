@@ -20,6 +20,7 @@ _CALLING_NUMPY = 3_000  # for an operation of any size
 _COMPILING, _COMPILING_A_NODE = 10_000_000, 500_000
 _LANES = 8  # the columns in a vector, unless there are fewer
 _SMALL_MATRIX = 2**14  # entries; counting the zeros of a larger one in each step would take too long
+_COPIED = 2**12  # Copying so many numbers takes no longer than finding their address, and it aligns them.
 _KEPT_SHAPES = 8
 _KEPT_WORK = 2**21  # numbers; a larger work array is freed after each call
 
@@ -97,6 +98,7 @@ class _Program:
             self._addresses[slot] = pattern.ctypes.data
         self._first_rows, self._rows = self._lay_out(order)
         self._work, self._n = np.empty(0), 0
+        self._rooms: dict[int, np.ndarray] = {}
         self._last_call = max((stage.place for stage in plan.stages if not stage.loops), default=None)
         self._loops = functools.cache(self._compile)
 
@@ -140,59 +142,61 @@ class _Program:
             self._addresses[slot] = native.where(self._numbers[-1])
 
     def __call__(self, inputs: Mapping[str, np.ndarray], t: float, n: int) -> list[np.ndarray]:
-        values: dict[int, np.ndarray] = {}
         if n != self._n:
             self._make_room(n)
+        rooms, values = self._rooms, self._rooms.copy()
         for place, node in self._inputs:
-            self._hold(values, place, inputs[node.name], n)
+            self._hold(values, place, inputs[node.name], place in rooms)
         for place in self._results:
-            values[place] = native.empty(self._order[place].size, n)
-            self._addresses[place] = native.where(values[place])
-        width = min(_LANES, 1 << n.bit_length() - 1)
-        for stage, loops in zip(self._plan.stages, self._loops(width), strict=True):
+            if place not in rooms:
+                self._hold(values, place, native.empty(self._order[place].size, n), False)
+        for stage, loops in self._schedule:
             for run in loops:
                 run(n)
             if not loops:
-                self._call(values, stage.place, t, n)
+                self._call(values, stage.place, t)
         if self._work.size > _KEPT_WORK:
-            self._work, self._n = np.empty(0), 0
-        return [values[place] for place in self._results]
+            self._work, self._rooms, self._n = np.empty(0), {}, 0
+        return [values[place].copy() if place in rooms else values[place] for place in self._results]
 
     def _make_room(self, n: int) -> None:
+        """Stored values get their part of the work array. Small inputs and results get lasting arrays too."""
         if self._work.size < self._rows * n:
             self._work = native.empty(self._rows * n)
-        start, self._n = self._work.ctypes.data, n
-        for place, row in self._first_rows.items():
-            self._addresses[place] = start + 8 * row * n
+        order, whole = self._order, self._work[: self._rows * n].reshape(self._rows, n)
+        self._rooms = {place: whole[row : row + order[place].size] for place, row in self._first_rows.items()}
+        for place in (*(place for place, _ in self._inputs), *self._results):
+            if order[place].size * n <= _COPIED:
+                self._rooms[place] = native.empty(order[place].size, n)
+        for place, room in self._rooms.items():
+            self._addresses[place] = native.where(room)
+        width = min(_LANES, 1 << n.bit_length() - 1)
+        self._n, self._schedule = n, list(zip(self._plan.stages, self._loops(width), strict=True))
 
-    def _room(self, place: int, n: int) -> np.ndarray:
-        size = self._order[place].size
-        return self._work[self._first_rows.get(place, 0) * n :][: size * n].reshape(size, n)
+    def _hold(self, values: dict[int, np.ndarray], place: int, value: np.ndarray, copy: bool) -> None:
+        """Have the loops read `value`, or a copy in the node's room. They check no bounds, so this does."""
+        if value.shape != (shape := (self._order[place].size, self._n)):
+            raise ValueError(f"a graph needs an array of shape {shape}, not {value.shape}")
+        if copy:
+            values[place][...] = value
+        else:
+            values[place] = np.ascontiguousarray(value, np.float64)
+            self._addresses[place] = native.where(values[place])
 
-    def _hold(self, values: dict[int, np.ndarray], place: int, value: np.ndarray, n: int) -> None:
-        """The loops check no bounds, so this does."""
-        if value.shape != (self._order[place].size, n):
-            raise ValueError(
-                f"a graph needs an array of shape {(self._order[place].size, n)}, not {value.shape}"
-            )
-        values[place] = np.ascontiguousarray(value, np.float64)
-        self._addresses[place] = native.where(values[place])
-
-    def _call(self, values: dict[int, np.ndarray], place: int, t: float, n: int) -> None:
+    def _call(self, values: dict[int, np.ndarray], place: int, t: float) -> None:
         """Have NumPy, or the user's function, work out the node at `place`."""
         node, operands = self._order[place], []
         for operand in node.operands:
             if isinstance(operand, Constant):
-                operands.append(np.broadcast_to(operand.values[:, None], (operand.size, n)))
+                operands.append(np.broadcast_to(operand.values[:, None], (operand.size, self._n)))
             else:
-                at = self._places[operand]
-                operands.append(values[at] if at in values else self._room(at, n))
-        room = self._room(place, n)
+                operands.append(values[self._places[operand]] if operand.size else np.empty((0, self._n)))
         if isinstance(node, Matrix) and isinstance(node.matrix, np.ndarray):
-            value = np.matmul(node.matrix, operands[0], out=room)
-        else:
-            value = node.at(t, *operands)
-            # A later call may reuse the array that this one returned, and a later loop may overwrite an operand.
-            if place != self._last_call or np.may_share_memory(value, self._work):
-                room[...], value = value, room
-        self._hold(values, place, value, n)
+            np.matmul(node.matrix, operands[0], out=values[place])
+            return
+        value = node.at(t, *operands)
+        # A later call may reuse the array that this one returned, and a later loop may overwrite an operand.
+        copy = value.size <= _COPIED or place != self._last_call
+        if not copy and np.may_share_memory(value, self._work):
+            value = value.copy()
+        self._hold(values, place, value, copy)

@@ -15,7 +15,7 @@ import scipy.sparse
 
 from dlr_mpi.kernels.entrywise import LONG, key_of
 from dlr_mpi.lowering.fusion.code import Formula, Read
-from dlr_mpi.lowering.graph import Capped, Constant, Entrywise, Input, Matrix, Node, Take
+from dlr_mpi.lowering.graph import Capped, Constant, Entrywise, Input, Matrix, Node, Operator, Take
 
 # Costs are counted in additions.
 _LONG_FUNCTION = 20  # such as exp
@@ -43,15 +43,19 @@ class _Mixed(Exception):
     """The rows of a loop come from several operands of a `Take`. The argument says from which."""
 
 
+def is_running_sum(node: Node) -> bool:
+    return isinstance(node, Operator) and node.name == "cumsum"
+
+
 def is_local(node: Node) -> bool:
-    """Whether a loop can work out any row of `node`."""
+    """Whether a loop can work out `node`, row by row."""
     if isinstance(node, Matrix):
         sparse = scipy.sparse.issparse(node.matrix)
         return node.matrix.format == "csr" if sparse else 0 < node.operands[0].size <= FEW_COLUMNS
     if isinstance(node, Entrywise):
         fit = all(o.size == node.size or (o.size == 1 and isinstance(o, Constant)) for o in node.operands)
         return fit and key_of(node.function) is not None
-    return isinstance(node, Take | Capped | Constant)
+    return isinstance(node, Take | Capped | Constant) or is_running_sum(node)
 
 
 class Plan:
@@ -87,7 +91,9 @@ class Plan:
         """The nodes that must be arrays, and those that would otherwise be worked out too often."""
         stored = {*results, *(node for node in order if not is_local(node))}
         for node in order:
-            if isinstance(node, Matrix) or not is_local(node):
+            if is_running_sum(node):
+                stored.update((node, *node.operands))
+            elif isinstance(node, Matrix) or not is_local(node):
                 stored.update(o for o in node.operands if not isinstance(o, Constant) or is_local(node))
         cost: dict[Node, int] = {}
         for node in order:
@@ -115,6 +121,8 @@ class Plan:
 
     def _loops(self, node: Node) -> list[Loop]:
         loops, pending, takes = [], [np.arange(node.size)], set()
+        if is_running_sum(node):  # Its first row has none before it.
+            return [self._loop(node, rows) for rows in np.split(pending[0], [1]) if len(rows)]
         while pending:
             rows = pending.pop()
             try:
@@ -138,6 +146,11 @@ class Plan:
             named = (arrays.setdefault(slot, len(arrays)) for slot in slots)
             return formula.setdefault((kind, view, *named, *more), len(formula))
 
+        def view_of(rows: np.ndarray) -> int:
+            if (view := views.setdefault(rows.tobytes(), len(listed))) == len(listed):
+                listed.append(rows)
+            return view
+
         @functools.cache
         def value(node: Node, view: int) -> int:
             """The number of the instruction that gives `node` at the rows of `view`."""
@@ -150,9 +163,7 @@ class Plan:
                 owners, inside = (part[listed[view]] for part in self._owners(node))
                 if (owners != owners[0]).any():
                     raise _Mixed(node, owners)
-                if (view := views.setdefault(inside.tobytes(), len(listed))) == len(listed):
-                    listed.append(inside)
-                return value(node.operands[owners[0]], view)
+                return value(node.operands[owners[0]], view_of(inside))
             if isinstance(node, Matrix):
                 slots = self._numbers(node), self._place[node.operands[0]]
                 if scipy.sparse.issparse(node.matrix):
@@ -161,6 +172,9 @@ class Plan:
             operands = [value(operand, view) for operand in node.operands]
             if isinstance(node, Entrywise):
                 return formula.setdefault((key_of(node.function), *operands), len(formula))
+            if is_running_sum(node) and rows[0]:
+                before = read(Read.ROW, view_of(rows - 1), self._place[node])
+                return formula.setdefault((np.add, before, *operands), len(formula))
             return operands[0]
 
         value(result, 0)
