@@ -29,11 +29,13 @@ class _Messages(logging.Handler):
 @contextlib.contextmanager
 def showing_messages() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a compute node's locale may lack a name's letters
+        sys.stdout.reconfigure(
+            errors="backslashreplace"
+        )  # A compute node's locale may lack a name's letters.
     handler, before = _Messages(), (log.level, log.propagate)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
-    log.propagate = False  # a user's model may have set up logging too
+    log.propagate = False  # A user's model may have set up logging too.
     try:
         yield
     finally:
@@ -61,7 +63,7 @@ def abort(status: int, message: str) -> int:
     """As `end`, when other processes may be waiting for this one in a collective."""
     end(status, message)
     if world := _world():
-        time.sleep(0.2)  # a launcher drops output that is still on its way
+        time.sleep(0.2)  # A launcher drops output that is still on its way.
         world.Abort(status)
     return status
 
@@ -77,7 +79,7 @@ def counted(count: int, one: str, many: str = "") -> str:
 
 
 class Progress(contextlib.AbstractContextManager):
-    """A bar on a terminal. Elsewhere a line now and then, ever more rarely, so that a log stays short."""
+    """On a terminal it shows a bar. Elsewhere it prints lines at growing intervals, so that a log stays short."""
 
     def __init__(self) -> None:
         self._bar: Any = None
@@ -89,7 +91,7 @@ class Progress(contextlib.AbstractContextManager):
         if self._start is None:
             self._start = done
         where = "" if t is None else f"t = {t:.6g}"
-        if done == self._start:  # the first step may compile, so it says nothing about the time left
+        if done == self._start:  # The first step may compile, so it says nothing about the time left.
             return
         if sys.stderr.isatty():
             self._draw(done, total, where)
@@ -114,6 +116,6 @@ class Progress(contextlib.AbstractContextManager):
 
             layout = "{percentage:3.0f}% |{bar}| {remaining} left{postfix}"
             self._bar = tqdm(total=total, initial=done, bar_format=layout, leave=False, dynamic_ncols=True)
-        self._bar.total = total  # an estimate learns it as it goes
+        self._bar.total = total  # An estimate learns its total as it goes.
         self._bar.set_postfix_str(where, refresh=False)
         self._bar.update(done - self._bar.n)

@@ -69,7 +69,7 @@ def _is_open_mpi(launcher: str) -> bool:
 
 
 def _numerics() -> Iterator[tuple[str, str]]:
-    importlib.import_module("scipy.linalg")  # loads SciPy's BLAS, which may be another than NumPy's
+    importlib.import_module("scipy.linalg")  # This loads SciPy's BLAS, which may differ from NumPy's.
     for pool in threadpoolctl.threadpool_info():
         if pool["user_api"] == "blas":
             tuning = f" for {pool['architecture']}" if pool.get("architecture") else ""

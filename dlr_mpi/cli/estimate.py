@@ -5,12 +5,10 @@ import logging
 from typing import Any
 
 from dlr_mpi.cli.console import Progress
-from dlr_mpi.cli.job.job import Job
+from dlr_mpi.cli.job.job import Job, job_for
 from dlr_mpi.cli.job.model import find_function
 from dlr_mpi.errors import InputError
-from dlr_mpi.parallel.team import Team
 from dlr_mpi.run.driver import Options
-from dlr_mpi.run.failing import guard_script
 
 log = logging.getLogger("dlr_mpi")
 
@@ -38,11 +36,8 @@ def _answer(
     stop_after: float | None,
 ) -> None:
     """Collective."""
-    team, (package, called) = Team.of(), _KINDS[command]
-    guard_script(team)
-    job = Job.read(job_file, changes, team, output)
-    job.check_command(command)
-    with job.locating_errors():
+    package, called = _KINDS[command]
+    with job_for(command, job_file, changes, output) as (job, team):
         with team.together():
             solver, saving, asked = _solver(job, called), job.output(overwrite), dict(job.tables[command])
             model, name = job.model(), asked.get("observable")

@@ -5,11 +5,9 @@ import math
 from typing import TYPE_CHECKING
 
 from dlr_mpi.cli.console import Progress, counted
-from dlr_mpi.cli.job.job import Job
+from dlr_mpi.cli.job.job import job_for
 from dlr_mpi.common.checks import size
 from dlr_mpi.common.durations import duration
-from dlr_mpi.parallel.team import Team
-from dlr_mpi.run.failing import guard_script
 
 if TYPE_CHECKING:
     from dlr_mpi.run.planned import Plan, Summary
@@ -27,11 +25,7 @@ def run(
     dry_run: bool,
 ) -> None:
     """Collective."""
-    team = Team.of()
-    guard_script(team)
-    job = Job.read(job_file, changes, team, output)
-    job.check_command("run")
-    with job.locating_errors():
+    with job_for("run", job_file, changes, output) as (job, team):
         with team.together():
             solver, saving, model = job.solver(), job.output(overwrite), job.model()
             solver |= job.observations(model.sde.observables)

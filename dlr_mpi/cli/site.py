@@ -16,7 +16,7 @@ class Library(NamedTuple):
 
     @property
     def srun_option(self) -> str | None:
-        """The ``srun --mpi`` to use. None for a site's own kind of MPICH, which the site's default suits."""
+        """The value of ``srun --mpi`` to use. It is None for a site's own MPICH, where the default works."""
         return srun_option(self.vendor) if self.from_pip or self.vendor == "Open MPI" else None
 
 

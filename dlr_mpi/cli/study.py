@@ -3,11 +3,9 @@
 import logging
 
 from dlr_mpi.cli.console import Progress
-from dlr_mpi.cli.job.job import Job
+from dlr_mpi.cli.job.job import job_for
 from dlr_mpi.estimators.study.study import Study, run_study
-from dlr_mpi.parallel.team import Team
 from dlr_mpi.results.table import table
-from dlr_mpi.run.failing import guard_script
 
 log = logging.getLogger("dlr_mpi")
 
@@ -23,11 +21,7 @@ def study(
     stop_after: float | None,
 ) -> None:
     """Collective."""
-    team = Team.of()
-    guard_script(team)
-    job = Job.read(job_file, changes, team, output)
-    job.check_command("study")
-    with job.locating_errors():
+    with job_for("study", job_file, changes, output) as (job, team):
         with team.together():
             solver, saving, model = job.solver(), job.output(overwrite), job.model()
         planned = Study(model.sde, solver, **job.tables["study"])

@@ -73,7 +73,7 @@ def numbers(key: str, value: Any) -> np.ndarray:
 
 
 def flag(key: str, value: Any) -> bool:
-    """True or false, and nothing that merely counts as one."""
+    """True or False. A value that merely converts to one, such as 1 or a text, is refused."""
     if not isinstance(value, bool | np.bool_):
         raise refuse(key, value, "use true or false, without quotes")
     return bool(value)

@@ -9,9 +9,9 @@ import numpy as np
 
 from dlr_mpi.common import checks
 
-# A time is taken for one on a grid only if it is this near, in steps.
+# A time counts as a time of the grid only if it lies within this share of a step.
 NEAR = 0.02
-# With fewer digits than this, a number such as 0.3 is no rounded 1/3.
+# A number with fewer digits than this is taken as exact: 0.3 is not a rounded 1/3.
 ROUNDED_DIGITS = 4
 
 _DECIMAL = r"(?:\d{1,30}\.?\d{0,30}|\.\d{1,30})(?:[eE][-+]?\d{1,2})?"
@@ -42,7 +42,7 @@ def uncertainty(value: float) -> float:
 
 def from_single(value: float) -> float:
     """The short decimal that single precision turns into `value`, such as 0.01; or else `value`."""
-    # Few bits are no sign of rounding: 2⁻²⁰ is exact in any precision.
+    # A value with only a few significant bits was not rounded: 2⁻²⁰ is exact in any precision.
     if not 1e-30 < abs(value) < 1e30 or float(np.float32(value)) != value or _bits(value) <= 14:
         return value
     short = float(str(np.float32(value)))

@@ -193,9 +193,7 @@ def _more_accuracy(settings: SolverSettings, is_full_rank: bool) -> str:
 
 def steadier_step(equation: Equation, settings: SolverSettings) -> str:
     """The ways to a stable step that this run has not taken yet."""
-    drift = list(equation.drift.values())
-    found = [term for term in drift if isinstance(term, terms.SemiImplicit)]
-    implicit = [*found, *(term for term in drift if isinstance(term, terms.Linear) and term.implicit)]
+    implicit = list(filter(terms.is_implicit, equation.drift.values()))
     has_map = _has_map(equation)
     ways = {
         "a smaller dt": True,

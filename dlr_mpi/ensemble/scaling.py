@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-_SLACK = 1.25  # a scale is kept while it is within this factor of the spread
-NO_SPREAD = 1e-14  # of a field's size
-MAYBE_ROUNDING = 1e-9  # of its size: the spread that the modes' rounding may give a field that has none
-# Of its size: the scale of a field that is the same in every particle. The low rank gives it a false spread that
-# goes with the square of this, and so does the inverse of the Gramian's condition number.
+_SLACK = 1.25  # A scale is kept while it is within this factor of the spread.
+NO_SPREAD = 1e-14  # A spread under this share of a field's size counts as none.
+MAYBE_ROUNDING = 1e-9  # The modes' rounding may give a field without spread one of this share of its size.
+# A field that is the same in every particle has this share of its size as its scale. The low rank gives it a false
+# spread that goes with the square of this, and so does the inverse of the Gramian's condition number.
 _IF_NO_SPREAD = 1e-4
 
 

@@ -149,11 +149,9 @@ def _leading_directions(tiles: Tiles, length: int, rank: int, team: Team) -> np.
         if exact:
             break
         if done:  # the first search directions are random, and not orthonormal
-            energy, before, captured = (
-                team.sum(np.array([energy]))[0],
-                captured,
-                np.square(singular[:rank]).sum(),
-            )
+            energy = team.sum(np.array([energy]))[0]
+            before = captured
+            captured = np.square(singular[:rank]).sum()
             nothing_outside = energy - np.square(singular).sum() <= 1e-14 * energy and done > 1
             if team.broadcast(nothing_outside or captured - before <= _SETTLED * (energy - captured)):
                 break

@@ -19,7 +19,7 @@ from dlr_mpi.common import checks
 from dlr_mpi.common.text import decoded
 from dlr_mpi.errors import InputError
 
-MAX_BYTES = 100_000_000  # about ten million readings, which take some seconds to read
+MAX_BYTES = 100_000_000  # This is about ten million readings, which take some seconds to read.
 # In order of precedence: a file with tabs or semicolons may have commas in its numbers.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE = 20  # The delimiter is chosen by this many lines that begin like a number.
@@ -40,7 +40,6 @@ _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f"
 class Table(NamedTuple):
     times: np.ndarray  # (rows,), in the file's order
     values: np.ndarray  # (rows, sensors), with NaN for a gap
-    lines: np.ndarray  # (rows,), the line of each in the file
     names: tuple[str, ...]  # of the sensors, or empty if the file has no header
 
 
@@ -52,7 +51,7 @@ def read_table(file: Path, sensors: int | None) -> Table:
     header, (line, first) = _header(rows, file)
     header = _trimmed(header, 0)
     width = 1 + sensors if sensors else max(len(header), len(first))
-    flat, lines = array.array("d"), array.array("q")
+    flat = array.array("d")
     for line, cells in itertools.chain([(line, first)], rows):  # noqa: B020
         if header and _trimmed(cells, 0) == header:  # Files that were joined repeat their header.
             continue
@@ -74,13 +73,12 @@ def read_table(file: Path, sensors: int | None) -> Table:
                 continue
             raise InputError(f"{file}, line {line}: its values have no time; put it in the first column")
         flat.extend(row)
-        lines.append(line)
     numbers.check_marks()
     table = np.array(flat).reshape(-1, width)
     while not sensors and width > max(len(header), 2) and np.isnan(table[:, width - 1]).all():
         width -= 1  # A delimiter at the end of each line is no sensor.
     names = tuple(header[1:]) if len(header) == width else ()
-    return Table(table[:, 0], table[:, 1:width], np.array(lines), names)
+    return Table(table[:, 0], table[:, 1:width], names)
 
 
 def _text(file: Path) -> str:

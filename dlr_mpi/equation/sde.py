@@ -143,9 +143,8 @@ class SDE:
             vectorized=vectorized,
             is_complex=place.is_complex,
             drift=each(checked, {} if drift is None else _listed("drift", drift)),
-            noise=each(
-                checked_noise, _noises(noise)
-            ),  # It comes last, since a covariance takes time to factor.
+            # The noise comes last, since a covariance takes time to factor.
+            noise=each(checked_noise, _noises(noise)),
         )
 
     @property
@@ -179,10 +178,8 @@ def with_observables(sde: SDE, observables: Mapping[str, Observable]) -> SDE:
     checked = {
         name: equation.observable(given, f"observables[{name!r}]") for name, given in observables.items()
     }
-    other._observables, other._equation = (
-        dict(observables),
-        dataclasses.replace(equation, observables=checked),
-    )
+    other._observables = dict(observables)
+    other._equation = dataclasses.replace(equation, observables=checked)
     return other
 
 

@@ -14,7 +14,7 @@ from dlr_mpi.equation.integrators import INTEGRATORS
 from dlr_mpi.equation.schemes import SCHEMES
 from dlr_mpi.errors import InputError
 
-_SAMPLE_SHARE = 0.5  # of an adaptive rank's tolerance
+_SAMPLE_SHARE = 0.5  # By default, sampling may use this share of an adaptive rank's tolerance.
 MAX_PARTICLES = 10**12
 MAX_SEED = 2**63 - 1
 

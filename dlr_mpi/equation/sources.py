@@ -43,8 +43,8 @@ class Sources:
         drawn = self.parameters.values(self.seed, self.stream, particles or range(1))
         return drawn[:, : len(particles)]
 
-    def tile(self, particles: Particles, step: int, dt: float, p: np.ndarray | None = None) -> Tile:
-        """Draw the particles' increments over a step. Their parameters are drawn too, unless `p` gives them."""
+    def tile(self, particles: Particles, step: int, dt: float, p: np.ndarray) -> Tile:
+        """Draw the increments over a step of particles whose parameters are `p`."""
         dW = np.empty((self.m, len(particles)))
         self.increments.fill(dW, step, dt, particles)
-        return Tile(particles, dW, self.p(particles) if p is None else p)
+        return Tile(particles, dW, p)

@@ -232,6 +232,11 @@ class Running:
         checks.settle(self, kind=checks.choice("Running's kind", self.kind, ("max", "min", "integral")))
 
 
+def is_implicit(term: Drift) -> bool:
+    """Whether some or all of the term is stepped implicitly."""
+    return isinstance(term, SemiImplicit) or (isinstance(term, Linear) and term.implicit)
+
+
 def _theta(key: str, value: Any) -> float:
     theta = checks.number(key, value)
     if not 0.5 <= theta <= 1:

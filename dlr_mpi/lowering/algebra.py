@@ -22,8 +22,8 @@ from dlr_mpi.lowering.graph import (
 from dlr_mpi.lowering.machine import code_of
 
 _SUMS = (np.add, np.subtract, np.negative, np.positive)
-_HIGHEST_POWER = 8  # that is taken as a product
-_WIDEST_STENCIL = 64  # entries in a row of a matrix, on average
+_HIGHEST_POWER = 8  # Whole powers up to this one are taken as products.
+_WIDEST_STENCIL = 64  # A matrix is local if its rows have no more entries than this, on average.
 
 
 def linear_in(node: Node, is_factor: Callable[[Node], bool] = lambda node: False) -> tuple[int, ...]:

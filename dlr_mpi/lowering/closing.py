@@ -8,8 +8,8 @@ from dlr_mpi.lowering.algebra import forcing_apart, is_global, linear_in, separa
 from dlr_mpi.lowering.graph import Call, Capped, Entrywise, Input, MassSolve, Matrix, Node, Take, Varying
 from dlr_mpi.lowering.lifts import MOST_FEATURES, Closed, Monomial, Monomials, count
 
-_LARGEST_PRODUCT = 8_000_000  # entries, while two lifts are multiplied out
-_PARTICLES_A_COLUMN = 8  # a column of a lift costs a step about as much as so many particles on tiles
+_LARGEST_PRODUCT = 8_000_000  # Multiplying out two lifts may take an array of so many entries.
+_PARTICLES_A_COLUMN = 8  # A column of a lift costs a step about as much as so many particles on tiles.
 _FEW_FEATURES = 4
 
 
@@ -100,7 +100,7 @@ class Closing:
             local = forcing = None
             if rest and self._sampling:
                 local, rest = _taken_out(rest, lambda node: not is_opaque(node))
-            if local:  # or each change of the forcing would need a new fit
+            if local:  # The forcing is taken out, or each change of it would need a new fit.
                 forcing, local = forcing_apart(local)
             polynomials += [part for part in (polynomial, forcing) if part]
             sampled += [local] if local else []

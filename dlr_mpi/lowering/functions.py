@@ -15,10 +15,10 @@ from dlr_mpi.lowering.compiled_call import CompiledCall, compiles
 from dlr_mpi.lowering.graph import Call, Node
 from dlr_mpi.lowering.shape import shape_of
 
-# A trace is made in every step. That costs about as much as NumPy takes for so many entries, for each
-# operation, and as much again for some more.
+# A trace is made in every step. For each operation, that costs about as much as NumPy takes for so many entries.
+# Setting the trace up costs as much as a few more operations.
 _ENTRIES_AN_OPERATION, _MORE_OPERATIONS = 50_000, 6
-_FEWEST_PARTICLES = 100  # with fewer, the modes are hardly fewer than the particles
+_FEWEST_PARTICLES = 100  # With fewer, the modes are hardly fewer than the particles.
 # A function of one state is called for each particle, and each of its operations then costs as much as these.
 _ENTRIES_A_CALL = 1_500
 # Compiling takes seconds. With so many particles it pays for any function of one state, and not for loops alone.
@@ -26,7 +26,7 @@ _PARTICLES_TO_COMPILE = 2_000
 # In a step, each node of a graph costs as much as a compiled loop takes for so many entries. With many nodes, that
 # soon adds up to the time for compiling.
 _ENTRIES_A_NODE, _MANY_NODES = 15_000, 300
-_ROUNDING = 1e-7  # between a graph and its function; differences on a fine grid magnify it
+_ROUNDING = 1e-7  # A graph may differ by so much from its function, since a fine grid magnifies rounding.
 _COMPILED = "; Numba compiles its loop over the particles"
 
 

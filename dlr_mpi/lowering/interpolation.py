@@ -14,8 +14,8 @@ _MOST_ROWS = 256  # With more, a particle's sum over them takes about as long as
 _CHECKED = 8  # So many further rows tell whether the interpolation holds for a particle.
 # The samples are fitted this much closer than is asked, so that few other particles fail the check.
 _MARGIN = 10
-_BATCH = 32  # samples
-_ROUNDING = 1e-11  # of a coefficient's largest value
+_BATCH = 32  # So many samples are evaluated at once.
+_ROUNDING = 1e-11  # An error under this share of a coefficient's largest value is rounding.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly, and keep in step with no grid.
 
 
@@ -59,12 +59,8 @@ def interpolation(coefficients: Node, p: np.ndarray, tolerance: float) -> Interp
 
     # The outermost samples come first, since the pivots that they give serve many others.
     centred = p - p.mean(axis=1, keepdims=True)
-    p = p[
-        :,
-        np.argsort(
-            -np.square(centred / (centred.std(axis=1, keepdims=True) + 1e-300)).sum(axis=0), kind="stable"
-        ),
-    ]
+    distances = np.square(centred / (centred.std(axis=1, keepdims=True) + 1e-300)).sum(axis=0)
+    p = p[:, np.argsort(-distances, kind="stable")]
     rows, lift = [0], typical.mean(axis=1, keepdims=True)
     for first in range(0, p.shape[1], _BATCH):
         batch = values(p[:, first : first + _BATCH])

@@ -24,7 +24,7 @@ from dlr_mpi.lowering.graph import Bilinear, Constant, Entrywise, Input, Matrix,
 Monomial = tuple[str, ...]
 Polynomial = dict[Monomial, Any]  # a lift is dense or sparse, or None for the identity
 
-MOST_FEATURES = 256  # of a group other than Y, for its lift to be worked on as a dense array
+MOST_FEATURES = 256  # The lift of a wider group, other than Y, is not worked on as a dense array.
 
 
 @dataclass(frozen=True, eq=False, repr=False)

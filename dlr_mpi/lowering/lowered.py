@@ -104,10 +104,8 @@ class Pass:
         """Set the numbers, but for `weights`, from what `Lifts.update` takes. Returns the polynomials of the terms."""
         if form is not self._form:
             terms = (place for places in form.shape[1:] for place in places)
-            self._form, self._lifts = (
-                form,
-                Lifts(form.order, [*terms, *sorted(self.program.lifted)], self._sizes),
-            )
+            self._form = form
+            self._lifts = Lifts(form.order, [*terms, *sorted(self.program.lifted)], self._sizes)
         self._lifts.update(t, modes, centre, fitted)
         self.program.bind(self._lifts)
         return self._lifts.of

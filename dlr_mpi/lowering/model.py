@@ -198,7 +198,7 @@ class Model:
             if root := self.functions.graph(call, t):
                 sparse = split_linear(root, self.is_timeless(name))
                 # Any matrices can be solved together, but a spectral part only with those that its transform suits.
-                has_company = self.mass or sum(map(_is_implicit, self.equation.drift.values())) > 1
+                has_company = self.mass or sum(map(terms.is_implicit, self.equation.drift.values())) > 1
                 return sparse if sparse[0] and has_company else self._spectra.split(root, sparse)
             graph.evaluate(call, self._trial, t)  # an error of the function's own comes first
             finding = self.functions.findings[name]
@@ -260,10 +260,6 @@ class Model:
     def _at(self, t: float, key: Any, make: Callable[[float], Any], timeless: bool = False) -> Any:
         known, when = self._at_times.setdefault(key, {}), None if timeless else t
         return known[when] if when in known else remember(known, when, make(t), _REMEMBERED)
-
-
-def _is_implicit(term: terms.Drift) -> bool:
-    return isinstance(term, terms.SemiImplicit) or (isinstance(term, terms.Linear) and term.implicit)
 
 
 class _Builder:

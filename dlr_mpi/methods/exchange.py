@@ -10,7 +10,7 @@ from dlr_mpi.errors import RunError
 from dlr_mpi.methods import replicas
 from dlr_mpi.parallel.team import Team
 
-VOTE_BITS = 5  # that are the caller's
+VOTE_BITS = 5  # So many of the lowest bits of a vote are the caller's.
 
 
 class _Vote(enum.IntEnum):

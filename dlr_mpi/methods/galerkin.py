@@ -39,8 +39,8 @@ _ROUNDING = 1e-12  # A direction of Y with less than this share of its size hold
 # The coefficients are interpolated to this share of their variation, if the run has no tolerance.
 _TIGHTEST = 1e-5
 _TILE = 2**16  # The reduced matrices of a tile have this many numbers.
-_PIECE = 2**14  # particles whose features are made at once
-_LARGEST_TABLE = 2**24  # numbers
+_PIECE = 2**14  # The features of so many particles are made at once.
+_LARGEST_TABLE = 2**24  # A table of reduced matrices has at most so many numbers, which take 128 MB.
 
 
 def modes_for_the_end(

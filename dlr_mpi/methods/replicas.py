@@ -11,7 +11,7 @@ from dlr_mpi.parallel.team import Team
 
 log = logging.getLogger("dlr_mpi")
 
-_ROUNDING = 1e-8  # of |X|
+_ROUNDING = 1e-8  # The copies of U may give particles that differ by this share of |X|.
 CHECKSUM_LENGTH = 4
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 

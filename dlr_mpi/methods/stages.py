@@ -33,8 +33,8 @@ from dlr_mpi.lowering.graph import Call, Capped, Node, Operator, Varying, consta
 from dlr_mpi.lowering.model import Graphs, ImplicitTerm, Model
 from dlr_mpi.methods.implicit import Implicit
 
-_ROUNDING = 4 * sys.float_info.epsilon  # of t + Δt, against the time that the grid has for it
-_KEPT = 8  # graphs, and solves: a run asks for whole and half steps, traced or not, with beta or without
+_ROUNDING = 4 * sys.float_info.epsilon  # t + Δt may miss the grid's own time by this share.
+_KEPT = 8  # A run asks for the graphs of whole and half steps, traced or not, with beta or without.
 
 
 def model_for(integrator: Integrator, equation: Equation, *arguments: Any) -> Model:

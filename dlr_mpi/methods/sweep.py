@@ -21,7 +21,7 @@ from dlr_mpi.lowering.program import Program
 from dlr_mpi.methods.projection import Projection
 from dlr_mpi.parallel.partition import slices
 
-_INCREMENTS = 48_000  # numbers drawn at once
+_INCREMENTS = 48_000  # So many Brownian increments are drawn at once.
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,9 +21,9 @@ log = logging.getLogger("dlr_mpi")
 PATIENCE_SECONDS = 20.0
 _BUSY_SECONDS = 0.01
 _WAY_OUT = "Call it on every process, and only then print or plot on one"
-_ENDED = 0  # in place of a call's code
+_ENDED = 0  # A process whose script has ended sends this in place of a call's code.
 
-# A private communicator for each set of processes that has made a call. The user may free the original.
+# Each set of processes that has made a call gets a private communicator, since the user may free the original.
 _comms: list[Any] = []
 
 
@@ -76,7 +76,7 @@ def _private(team: Team, call: str) -> Any:
         mpi = load_mpi()
         known = [comm for comm in _comms if comm.Compare(team.comm) != mpi.UNEQUAL]
         if not _comms:
-            # MPI_Finalize begins by deleting this.
+            # MPI_Finalize begins by deleting this attribute, which calls the function while MPI still works.
             mpi.COMM_SELF.Set_attr(mpi.Comm.Create_keyval(delete_fn=answer_until_all_end), True)
         if not known:
             comm, request = team.comm.Idup()

@@ -14,6 +14,6 @@ def memory_limit(groups: Path = Path("/proc/self/cgroup"), mount: Path = Path("/
             if controllers in ("", "memory"):
                 name = "memory.limit_in_bytes" if controllers else "memory.max"
                 for level in (Path(group), *Path(group).parents):
-                    with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+                    with contextlib.suppress(OSError, ValueError):  # The file may be absent, or say "max".
                         limits.append(int((mount / controllers / level.relative_to("/") / name).read_text()))
     return min(limits)

@@ -11,7 +11,7 @@ from dlr_mpi.errors import InputError
 
 log = logging.getLogger("dlr_mpi")
 
-_FIRST_SPECIAL_STEP = 0xFFFFFFF0  # SLURM numbers the batch script and salloc's shell from here up
+_FIRST_SPECIAL_STEP = 0xFFFFFFF0  # SLURM numbers the batch script and salloc's shell from here up.
 _start_is_put_off = False
 
 

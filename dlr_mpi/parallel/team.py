@@ -16,7 +16,7 @@ from dlr_mpi.parallel.partition import share
 
 T = TypeVar("T")
 _PACKAGE = Path(__file__).parents[1]
-MESSAGE_BYTES = 1 << 30  # MPI counts in 32 bits, so a larger array is added up in pieces
+MESSAGE_BYTES = 1 << 30  # MPI counts in 32 bits, so a larger array is added up in pieces.
 
 
 class Team:
@@ -72,10 +72,6 @@ class Team:
         """The root's `value`."""
         return self._objects.bcast(value) if self.size > 1 else value
 
-    def gather(self, value: T) -> list[T]:
-        """Every process's `value`, in order, on every process. It grows with the team, so prefer `fold`."""
-        return self.fold([value], operator.add)
-
     def fold(self, value: T, combine: Callable[[T, T], T]) -> T:
         """Every process's `value`, combined pairwise and in order. `combine` must not change its arguments."""
         return self.broadcast(self.fold_to_root(value, combine))
@@ -83,7 +79,7 @@ class Team:
     def fold_to_root(self, value: T, combine: Callable[[T, T], T]) -> T:
         """As `fold`, but the others get their own `value` back."""
         folded, gap = value, 1
-        while gap < self.size:  # a binomial tree, since mpi4py's own `reduce` stops at 2 GiB
+        while gap < self.size:  # This is a binomial tree, since mpi4py's own `reduce` stops at 2 GiB.
             objects = self._objects
             if self.index & gap:
                 objects.send(folded, self.index - gap)
@@ -161,7 +157,7 @@ class Team:
 
 @functools.cache
 def _copy_key() -> int:
-    """Under which a communicator holds our copy of it, which is freed with it."""
+    """The key of the attribute in which a communicator holds our copy of it. The two are freed together."""
     return load_mpi().Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free())
 
 
@@ -173,7 +169,10 @@ def _pieces(values: np.ndarray) -> list[np.ndarray]:
 
 
 def describe(error: BaseException, theirs: bool = False) -> str:
-    """An exception's traceback, from the user's first frame. With none, ours stay, unless the fault is `theirs`."""
+    """An exception's traceback, from the user's first frame on.
+
+    If the user has no frame in it, our own frames are shown, unless the fault is known to be `theirs`.
+    """
     report = traceback.TracebackException.from_exception(error)
     ours = [
         Path(frame.filename).is_relative_to(_PACKAGE) or frame.filename == contextlib.__file__

@@ -41,10 +41,8 @@ class _Sums:
         self._random = np.random.default_rng(0)
 
     def add(self, array: np.ndarray, rounding: Any = 0.0) -> None:
-        entries, array = (
-            array.shape[-2],
-            np.where(np.abs(array) < 1e150, array, 0.0).reshape(-1, array.shape[-1]),
-        )
+        entries = array.shape[-2]
+        array = np.where(np.abs(array) < 1e150, array, 0.0).reshape(-1, array.shape[-1])
         size = np.abs(array).max(axis=1)
         allowed = TOLERANCE * size + rounding
         if entries >= GRID_FROM:

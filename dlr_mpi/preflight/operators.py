@@ -47,9 +47,8 @@ def operator_graph(
     arrays = [x, p][: len(operands)]
     with trying(key):
         value = f(t, *(array.copy() for array in arrays))
-    shape = values.real_array(value, ("o", x.shape[1]) if values.has_rows(value) else x.shape[1:], key).shape[
-        :-1
-    ]
+    expected = ("o", x.shape[1]) if values.has_rows(value) else x.shape[1:]
+    shape = values.real_array(value, expected, key).shape[:-1]
     if math.prod(shape) != wanted:
         holder = f"each row of {readings.file} has" if readings.file else "the readings have"
         raise InputError(

@@ -45,7 +45,7 @@ def observable_texts(statistics: Any, particles: int, row: Any = ...) -> list[st
 
 
 def observable_lines(name: str, statistics: Any, particles: int, row: Any = ...) -> list[str]:
-    """The same, each behind its name."""
+    """The `observable_texts`, each after the name of its entry."""
     texts, shape = observable_texts(statistics, particles, row), np.asarray(statistics.mean)[row].shape
     lines = [f"{name}{f'[{entry}]' * len(shape)} = {text}" for entry, text in enumerate(texts)]
     return lines + [f"{name} has {math.prod(shape):,} entries in all"] * (math.prod(shape) > len(texts))

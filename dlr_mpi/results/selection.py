@@ -25,7 +25,7 @@ class Selection:
         return np.arange(chosen.start, chosen.stop, chosen.step) if isinstance(chosen, range) else chosen
 
     def pieces(self, size: int) -> Iterator[tuple[Any, slice, Any]]:
-        """Places in the answer, a span of at most `size` on the axis, and where in that span they lie."""
+        """Yield each piece's places in the answer, its span of up to `size` on the axis, and its places in that."""
         if isinstance(self.positions, range) and self.positions.step > 0:
             count = max(1, size // self.positions.step)
             for start in range(0, len(self), count):

@@ -25,7 +25,7 @@ def over_runs(errors: np.ndarray, state: np.ndarray) -> np.ndarray:
 
 
 def fit(values: np.ndarray, errors: np.ndarray) -> Line:
-    """The least-squares line through the errors above 0. It takes two, and its standard error three."""
+    """The least-squares line through the errors above 0. It needs two of them, and its standard error three."""
     usable = errors > 0
     if usable.sum() < 2:
         return Line()

@@ -1,4 +1,4 @@
-"""Writing a picture or a table, whole or not at all, and never over a result."""
+"""Writing a picture or a table atomically, and never over a result file."""
 
 import contextlib
 import os

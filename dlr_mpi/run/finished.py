@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,20 +14,17 @@ from dlr_mpi.results.updates import record_of
 from dlr_mpi.run.continuation import Kept
 
 
-def _last_observed(path: Path) -> tuple[float, dict[str, Observed]]:
-    with reader.open(path) as result:
-        assert isinstance(result, reader.Result)
+def _last_row(path: Path) -> tuple[dict[str, Any], dict[str, Observed], np.ndarray]:
+    """Its datasets by name, its observables, and the record of the run's updates."""
+    with reader.reading(path) as (_, run):
+        names = ("step", "t", "rank", "U", "mean", "variance", "error")
+        row = {name: run.file.row(name, run.file.complete - 1) for name in names}
         parts = [field.name for field in dataclasses.fields(Observed)]
         observed = {
             name: Observed(*(np.array(getattr(series, part)[-1])[()] for part in parts))
-            for name, series in result.observables.items()
+            for name, series in run.observables.items()
         }
-        return float(result.step_error[-1]), observed
-
-
-def _record(path: Path) -> np.ndarray:
-    with reader.reading(path) as (_, run):
-        return record_of(run.file)
+        return row | {"step_error": run.step_error[-1]}, observed, record_of(run.file)
 
 
 class Finished:
@@ -34,19 +32,12 @@ class Finished:
 
     def __init__(self, path: Path, team: Team, particles: int) -> None:
         """Collective."""
-
-        def last_row() -> dict[str, np.ndarray]:
-            with reader.reading(path) as (_, run):
-                names = ("step", "t", "rank", "U", "mean", "variance", "error")
-                return {name: run.file.row(name, run.file.complete - 1) for name in names}
-
-        row = team.on_root(last_row)
+        row, self.observables, self.record = team.on_root(lambda: _last_row(path))
         self._path, self._local = path, team.share(particles)
         self.steps_done, self.t, self.rank = int(row["step"]), float(row["t"]), int(row["rank"])
         self.U = row["U"][: self.rank]
         self.mean, self.variance, self.error = row["mean"], row["variance"], float(row["error"])
-        self.step_error, self.observables = team.on_root(lambda: _last_observed(path))
-        self.record = team.on_root(lambda: _record(path))
+        self.step_error = float(row["step_error"])
 
     def Y(self) -> np.ndarray:
         return self.kept().Y(self._local)

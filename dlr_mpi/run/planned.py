@@ -21,7 +21,6 @@ from dlr_mpi.run.output import Output, options_for
 from dlr_mpi.run.recorder import Recorder
 from dlr_mpi.run.resources import memory_needed
 from dlr_mpi.run.setup import Setup
-from dlr_mpi.storage.writers import writer_name
 
 _TRIAL_PARTICLES = 512  # A trial gives each process so many, which is several tiles.
 _LEAST_TRIAL = 4096  # With so many particles in all, terms are sampled as they will be in the run.
@@ -42,7 +41,6 @@ class Plan:
     file_bytes: int
     checkpoint_bytes: int
     memory_bytes: int  # of one process
-    writer: str
     first_step: int
     finished: bool
 
@@ -81,7 +79,6 @@ class PlannedRun:
             file_bytes=plan.file_bytes,
             checkpoint_bytes=recorder.checkpoint_bytes,
             memory_bytes=memory_needed(settings, setup.equation.dim, setup.team.size),
-            writer=writer_name(setup.team, recorder.path),
             first_step=settings.grid.steps if plan.finished else plan.checkpoint_step or 0,
             finished=plan.finished,
         )

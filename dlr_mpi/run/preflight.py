@@ -22,7 +22,8 @@ from dlr_mpi.preflight.stability import instability
 
 log = logging.getLogger("dlr_mpi")
 
-_BETWEEN_PROCESSES = 1e4  # times a resume's tolerance, which allows for single precision
+# Processes may differ by so many times a resume's tolerance, which allows for single precision.
+_BETWEEN_PROCESSES = 1e4
 
 
 @functools.cache

@@ -27,7 +27,7 @@ from dlr_mpi.run.recorder import Recorder
 from dlr_mpi.run.replay import replay
 from dlr_mpi.run.setup import Setup
 
-_QUICK_START = 10**7  # entries of X
+_QUICK_START = 10**7  # The start of an ensemble with up to so many entries is made at once.
 
 
 class Simulation:
@@ -261,10 +261,9 @@ class Simulation:
         if earlier := self._loop():
             earlier.close()
         driver = Driver(self._setup.team, "run", options_for(output, resume=resume) if output else Options())
-        by_hand = self._runner.by_hand()
-        return driver, Recorder(
-            self._setup, output, driver, self._runner.steps_done, by_hand
-        ) if output else None
+        if output is None:
+            return driver, None
+        return driver, Recorder(self._setup, output, driver, self._runner.steps_done, self._runner.by_hand())
 
     def _steps(
         self, driver: Driver, recorder: Recorder | None, may_leave: bool

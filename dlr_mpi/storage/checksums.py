@@ -18,7 +18,7 @@ from dlr_mpi.parallel.partition import split_mix
 
 SUFFIX = "_checksums"
 _BLOCK_NUMBERS = 1 << 14
-_CACHED_BLOCKS = 4  # that are summed at a time
+_CACHED_BLOCKS = 4  # So many blocks are summed at a time, so that they stay in cache.
 
 
 def crc(values: np.ndarray, place: int = 0) -> int:
@@ -83,7 +83,7 @@ def read_columns(
         return values
 
     values = read(start, stop)
-    # The blocks' other ends.
+    # The checksums also cover the rest of the first and the last block.
     for begin, end in ((first * width, start), (stop, min(last * width, shape[-1]))):
         if begin < end:
             read(begin, end)

@@ -61,7 +61,7 @@ def discard_drafts(path: Path) -> None:
 def publish(draft: Path, path: Path) -> None:
     """Rename a synced file, atomically, and make the new name outlive a crash."""
     os.replace(draft, path)
-    with contextlib.suppress(OSError):  # not every file system syncs folders
+    with contextlib.suppress(OSError):  # Not every file system syncs folders.
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)

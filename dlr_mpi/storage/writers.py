@@ -161,7 +161,7 @@ def _all_can_lock(team: Team, path: Path) -> bool:
 
 
 def _can_lock(descriptor: int, byte: int) -> bool:
-    """Closing the file gives the lock back."""
+    """Whether this byte of the file can be locked. Closing the file gives the lock back."""
     try:
         fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, byte)
     except OSError:
@@ -170,7 +170,7 @@ def _can_lock(descriptor: int, byte: int) -> bool:
 
 
 def _joined(left: tuple[int, np.ndarray], right: tuple[int, np.ndarray]) -> tuple[int, np.ndarray]:
-    """Two neighbours' first blocks and sums, as one. They may share a block."""
+    """Join the checksums of two neighbouring processes, which may share a block. Each is (first block, sums)."""
     gap = right[0] - left[0]
     sums = np.pad(left[1], (0, max(gap + len(right[1]) - len(left[1]), 0)))
     sums[gap : gap + len(right[1])] += right[1]

@@ -42,7 +42,7 @@ def test_large_objects_are_folded_in_order(team):
     folded = team.fold(np.full(50_001, team.index), np.append)
     np.testing.assert_array_equal(folded, np.repeat(range(team.size), 50_001))
     assert folded.flags.writeable
-    assert team.gather(team.index) == list(range(team.size))
+    assert team.fold([team.index], list.__add__) == list(range(team.size))
 
 
 def test_a_message_of_the_users_is_left_alone(team):

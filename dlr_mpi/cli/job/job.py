@@ -15,6 +15,7 @@ from dlr_mpi.common import checks
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
 from dlr_mpi.parallel.team import Team
+from dlr_mpi.run.failing import guard_script
 from dlr_mpi.run.output import Output
 
 
@@ -170,3 +171,16 @@ class Job:
         home = next((name for name, keys in _KEYS.items() if key in keys), table)
         if home != table and key not in _KEYS.get(table or "", ()):
             raise InputError(f"{table + '.' if table else ''}{key} is in the wrong place; put it in [{home}]")
+
+
+@contextlib.contextmanager
+def job_for(
+    command: str, file: str, changes: Sequence[str], output: str | None
+) -> Iterator[tuple[Job, Team]]:
+    """Start MPI and read a job for `command`. An error within the block names its place in the job. Collective."""
+    team = Team.of()
+    guard_script(team)
+    job = Job.read(file, changes, team, output)
+    job.check_command(command)
+    with job.locating_errors():
+        yield job, team

@@ -118,7 +118,7 @@ def _import_file(key: str, file: Path, folder: Path) -> tuple[ModuleType, str]:
     module = sys.modules[name] = ModuleType(name)
     module.__file__ = str(file)
     with _users_code(f"{key} names the file {file}, and importing it", folder):
-        # Compiled from the very text that the result will store, never from older bytecode.
+        # The module is compiled from the very text that the result will store, never from older bytecode.
         exec(compile(source, file, "exec", dont_inherit=True), vars(module))
     vars(module)["_dlr_source"] = source
     return module, source
@@ -133,7 +133,7 @@ def _is_taken(name: str, file: Path) -> bool:
 
 def _import_module(key: str, name: str, folder: Path) -> tuple[ModuleType, str | None]:
     _make_importable(folder.absolute())
-    _make_importable(Path.cwd())  # as `python -m dlr_mpi` has it
+    _make_importable(Path.cwd())  # `python -m dlr_mpi` would do the same.
     with _users_code(f"{key} names the module {name}, and importing it", folder):
         try:
             module = importlib.import_module(name)
@@ -151,8 +151,8 @@ def _import_module(key: str, name: str, folder: Path) -> tuple[ModuleType, str |
 
 
 def _make_importable(folder: Path) -> None:
-    # Late on the path, so that a user's random.py cannot stand in for the standard one; but before the
-    # working folder, which `python -m` puts first.
+    # The folder goes late on the path, so that a user's random.py cannot stand in for the standard one.
+    # It still comes before the working folder, which `python -m` puts first.
     here = str(Path.cwd())
     if sys.path[0] in ("", here) and str(folder) != here:
         del sys.path[0]

@@ -38,7 +38,7 @@ class Count(int):
         )
 
     def __hash__(self) -> int:
-        # Unlike the integer's, so that a work array which a trace leaves in a cache is not found for a real tile.
+        # The hash differs from the integer's, so that a real tile does not find a work array that a trace has cached.
         return hash((Count, int(self)))
 
     __rmul__ = __mul__

@@ -1,4 +1,4 @@
-"""A user's word that opaque code is linear, and the check of it."""
+"""`linear_map`, by which a user declares that opaque code is linear, and the check of that claim."""
 
 import functools
 from collections.abc import Callable
@@ -12,8 +12,9 @@ from dlr_mpi.lowering.tracing.protocols import dispatch, rule
 from dlr_mpi.lowering.tracing.standin import StandIn
 from dlr_mpi.lowering.tracing.tape import abort
 
-_TOLERANCE = 1e-5  # which an iterative solver, or single precision, can meet
-# Trial columns, as sums of two random ones. They have both signs, and sizes at which a cut-off or a small power shows.
+_TOLERANCE = 1e-5  # An iterative solver, or single precision, can meet this.
+# Trial columns are these sums of two random ones. They have both signs, and sizes at which a cut-off or a small power
+# shows.
 _MIXES = np.array([[1.0, 0.0, 0.0, -0.7, 1e3, -1e-3], [0.0, 1.0, 0.0, 1.3, -2e3, -3e-3]])
 
 

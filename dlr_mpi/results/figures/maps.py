@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from dlr_mpi.results.fields import Field, lattice, triangles
-from dlr_mpi.results.figures.style import say
+from dlr_mpi.results.figures.style import is_flat, say
 
 MAP_CELLS = (400, 1000)  # the most that a map over time has, in time and in space
 
@@ -63,7 +63,7 @@ def colours(values: np.ndarray) -> dict[str, Any]:
     reach = max(-low, high)
     if min(-low, high) > 0.1 * reach:
         return {"rasterized": True, "cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-    if _is_flat(values):
+    if is_flat(values):
         return {
             "rasterized": True,
             "cmap": "Greys",
@@ -75,13 +75,9 @@ def colours(values: np.ndarray) -> dict[str, Any]:
 
 def colour_bar(axes: Axes, picture: Any, values: np.ndarray) -> None:
     """A bar as tall as the map, over the values that occur in it."""
-    if _is_flat(values):
+    if is_flat(values):
         axes.text(0.5, 0.5, f"{values.max():.4g} everywhere", transform=axes.transAxes, ha="center")
         return
     bar = axes.figure.colorbar(picture, cax=axes.inset_axes((1.03, 0, 0.05, 1)))
     bar.ax.set_ylim(values.min(), values.max())
     bar.ax.yaxis.set_offset_position("left")
-
-
-def _is_flat(values: np.ndarray) -> bool:
-    return not np.ptp(values) > 1e-12 * np.abs(values).max()

@@ -15,6 +15,7 @@ from dlr_mpi.results.figures.style import (
     COLOURS,
     Panel,
     band,
+    is_flat,
     legend_above,
     literal,
     quantile_band,
@@ -147,7 +148,7 @@ def _histogram(result: Run, name: str, axes: Axes) -> None:
         return _words(axes, f"{caption}\n\nNo histogram, as no particle's value was kept.")
     values = np.atleast_2d(series.values(t, slice(_MAX_VALUES)))
     finite = values[np.isfinite(values)]
-    if not finite.size or not np.ptp(finite) > 1e-12 * np.abs(finite).max():
+    if not finite.size or is_flat(finite):
         return _words(axes, caption or "\n".join(texts))
     low, high = finite.min(), finite.max()
     counts = (finite == finite.round()).all() and high - low <= _BINS and high < 2**50

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dlr_mpi.results.fields import Field
-from dlr_mpi.results.figures.style import COLOURS, Panel, Section, legend_above, literal, thinned
+from dlr_mpi.results.figures.style import COLOURS, Panel, Section, is_flat, legend_above, literal, thinned
 from dlr_mpi.results.result import Run
 from dlr_mpi.results.stored_run import by_part
 from dlr_mpi.storage.run_file import PARAMETERS
@@ -70,7 +70,7 @@ def parameter_sections(result: Run, names: Sequence[str], fields: Sequence[Field
     for label, values in list(outcomes.items())[:_MAX_OBSERVABLES]:
         finite = np.isfinite(values)
         values, inputs = values[finite], parameters[:, finite]
-        if len(values) > 1 and np.ptp(values) > 1e-12 * np.abs(values).max():
+        if len(values) > 1 and not is_flat(values):
             trends = [trend(parameter, values) for parameter in inputs]
             strongest = sorted(range(len(trends)), key=lambda i: -trends[i].share)[:_MAX_PARAMETERS]
             panels += [

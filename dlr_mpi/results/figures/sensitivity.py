@@ -56,10 +56,8 @@ def _panels(result: Sensitivity) -> Iterator[Panel]:
                 yield functools.partial(_bars, result, entry, 0, where, names, shown)
         return
     for field in fields_at(entries, result.fields or {}, result.coords)[:_MOST_FIELDS]:
-        components, of = (
-            np.arange(entries)[field.components],
-            f" of {literal(field.name, 20)}" if field.name else "",
-        )
+        components = np.arange(entries)[field.components]
+        of = f" of {literal(field.name, 20)}" if field.name else ""
         if len(field.extent) > 1:
             centre = np.linalg.norm(field.positions - field.positions.mean(axis=0), axis=1).argmin()
             plane, time = Plane(field, int(centre)), order[-1]
@@ -72,10 +70,8 @@ def _panels(result: Sensitivity) -> Iterator[Panel]:
         if field.size == 1:
             yield functools.partial(_bars, result, components[0], order[-1], of, names, shown)
             continue
-        x, label = (
-            field.positions[:, field.extent[0]],
-            field.axes[field.extent[0]].replace("component", result.axes[-1]),
-        )
+        x = field.positions[:, field.extent[0]]
+        label = field.axes[field.extent[0]].replace("component", result.axes[-1])
         along = np.argsort(x)
         for time in order[::-1][thinned(len(order), _TIMES)][::-1]:
             yield from pair(x[along], label, f"{of}, t = {result.t[time]:g}", (time, components[along]))

@@ -1,4 +1,4 @@
-"""The look that all figures share."""
+"""The style that all figures share."""
 
 import contextlib
 import math
@@ -61,10 +61,8 @@ def literal(text: str, most: int = 40) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def sheet(panels: Sequence[Panel], columns: int | None = None) -> Figure:
+def sheet(panels: Sequence[Panel], columns: int) -> Figure:
     """A figure with the panels in rows. The last is twice as wide if there is room."""
-    if columns is None:
-        columns = min((3, 4), key=lambda count: -len(panels) % count) if len(panels) > 4 else 2
     rows = math.ceil(len(panels) / columns)
     figure = Figure((columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1] + 0.3), layout="constrained")
     for place, panel in enumerate(panels, start=1):
@@ -121,6 +119,11 @@ def quantile_band(axes: Axes, x: np.ndarray, values: np.ndarray) -> None:
 def thinned(count: int, most: int) -> np.ndarray:
     """At most so many evenly spaced indices, with the first and the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def is_flat(values: np.ndarray) -> bool:
+    """Whether finite values are all the same, but for rounding."""
+    return not np.ptp(values) > 1e-12 * np.abs(values).max()
 
 
 def marker(times: Sized) -> str:

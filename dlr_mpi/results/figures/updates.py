@@ -76,10 +76,8 @@ def _innovations(record: np.ndarray, axes: Axes) -> None:
 
 
 def _parameter(result: Run, index: int, axes: Axes) -> None:
-    mean, std = (
-        result.parameter_mean[:, index],
-        np.sqrt(result.parameter_variance[:, index]),
-    )
+    mean = result.parameter_mean[:, index]
+    std = np.sqrt(result.parameter_variance[:, index])
     axes.set(
         title=f"{literal(result.parameter_names[index], 20)} = {mean[-1]:.4g} ± {std[-1]:.2g}", xlabel="t"
     )
