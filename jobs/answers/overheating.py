@@ -18,5 +18,9 @@ def build(cells=1000, noise=0.3):
         noise=dlr.Additive(noise * np.sin(np.pi * np.outer(places, waves)) / waves),
         initial=np.zeros(cells),
         coords=places,
-        observables={"middle": lambda t, x: x[cells // 2]},
+        observables={
+            "middle": lambda t, x: x[cells // 2],
+            "peak": dlr.Running(lambda t, x: x[cells // 2], "max"),
+            "profile": lambda t, x: x[:: max(cells // 50, 1)],
+        },
     )

@@ -78,3 +78,28 @@ def test_the_example_job_runs(cli):
     changes = ["model.cells=20", "solver.dt=0.1", "estimate.above=0.6"]
     printed = cli("estimate", str(ROOT / "jobs/answers/overheating.toml"), *(f"--set={c}" for c in changes))
     assert printed.out.startswith("P(middle > 0.6) = 0.0") and "not met" not in printed.out
+
+
+def test_a_refusal_keeps_the_answer_that_was_to_be_overwritten(cli, folder):
+    cli("estimate", "ask.toml")
+    before = (folder / "ask.h5").read_bytes()
+    assert (
+        "would take" in cli("estimate", "ask.toml", "--overwrite", "--set=estimate.rtol=1e-12", status=2).err
+    )
+    assert (folder / "ask.h5").read_bytes() == before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "change", "headline"),
+    [
+        ("profile", "estimate.atol=0.02", "mean of profile: 40 numbers"),
+        ("exceedance", "estimate.rtol=0.5", "P(middle > threshold): 5 numbers"),
+        ("design-value", "estimate.refine=false", "quantiles of middle: 3 numbers"),
+        ("runaway", "estimate.rtol=0.5", "P(peak > 1.8) = "),
+    ],
+)
+def test_the_other_example_jobs_run(cli, name, change, headline):
+    changes = ["model.cells=10", "solver.dt=0.25", change]
+    printed = cli("estimate", str(ROOT / f"jobs/answers/{name}.toml"), *(f"--set={c}" for c in changes))
+    assert printed.out.startswith(headline) and "not met" not in printed.out

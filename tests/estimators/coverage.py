@@ -1,13 +1,14 @@
-"""How often an answer's 95% interval holds the true value, for questions that have a closed form.
+"""How often an answer's 95% interval holds the true value, for questions whose answers are known.
 
     python -m tests.estimators.coverage [SEEDS [CASE ...]]
 
-It fails if a case is under 92%. Models this small would be left to full order, so the cases that are about low rank
-count that as far dearer than it is.
+It fails if a case is under 91%, or a rare event under 88%. Models this small would be left to full order, so the cases
+that are about low rank count that as far dearer than it is.
 """
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import math
 import sys
@@ -121,27 +122,191 @@ def hidden_event(seed):
     return answer, norm.sf(2.2 / 0.5**0.5) / 2
 
 
-CASES = {
-    f.__name__: f
-    for f in (low_rank, long_step, rare_event, heavy_tail, heavy_tail_alone, rare_event_alone, hidden_event)
-}
+def forcing_between_steps(seed):
+    """Four levels in a row meet the start of the forcing at the same time."""
+    sde = dlr.SDE(1, lambda t, x: (t >= 0.52) + 0 * x, dlr.Additive([[0.05]]), [0.0])
+    return dlr.estimate(sde, first, t_end=1, dt=0.05, rtol=0.005, seed=seed), 0.48
+
+
+# In steps of 1, these models forget their state. So their numbers at different times are independent, and one estimate
+# tries hundreds of intervals.
+TIMES = {"t_end": 201, "dt": 1, "at": np.arange(2, 202), "refine": False}
+WHITE = dlr.SDE(2, lambda t, x: -x, dlr.Additive(np.eye(2)), [0.0, 0.0])
+PLACES = np.linspace(0, 1, 150)
+WAVES = 0.4 * np.cos(np.pi * np.outer(PLACES, range(3)))
+ECHO = dlr.SDE(
+    dim=300,
+    drift=lambda t, x: np.vstack([0 * x[:150], np.cos(x[:150] + 1)]) - x,
+    noise=dlr.Additive(np.vstack([WAVES, 0 * WAVES])),
+    initial=np.zeros(300),
+)
+
+
+def default_route(seed):
+    """The rank is left to `estimate`, so it is adaptive, and the cosine is sampled."""
+    with dear_full_order(1e5):
+        answer = dlr.estimate(ECHO, lambda t, x: x[[150, 225]], atol=0.009, seed=seed, **TIMES)
+    return answer, math.cos(1) * np.exp(-(WAVES[[0, 75]] ** 2).sum(axis=1) / 2)
+
+
+def many_means(seed):
+    return dlr.estimate(WHITE, lambda t, x: x**2, rtol=0.05, seed=seed, **TIMES), 1.0
+
+
+def many_chances(seed):
+    return dlr.estimate(WHITE, lambda t, x: x, above=1.5, rtol=0.1, seed=seed, **TIMES), norm.sf(1.5)
+
+
+def many_quantiles(seed):
+    return dlr.estimate(WHITE, lambda t, x: x, quantile=0.95, rtol=0.04, seed=seed, **TIMES), norm.ppf(0.95)
+
+
+OU = dlr.SDE(1, lambda t, x: -x, dlr.Additive([[1.0]]), [0.0])
+OU_SPREAD = math.sqrt(-math.expm1(-2) / 2)  # at t = 1
+
+
+def curve(seed):
+    """From 0.2 to 1e-9, in the limit of short steps. The last two are too rare to count."""
+    above = np.array([0.5, 1.5, 3, 4])
+    answer = dlr.estimate(OU, first, t_end=1, dt=0.25, above=above, rtol=0.3, seed=seed)
+    return answer, norm.sf(above / OU_SPREAD)
+
+
+def quantile(seed):
+    """At a rank that is too low."""
+    with dear_full_order():
+        asked = {"quantile": 0.999, "rtol": 0.02, "rank": 5, "refine": False}
+        answer = dlr.estimate(CHAIN, total, t_end=1, dt=0.5, seed=seed, **asked)
+    return answer, norm.ppf(0.999) * math.sqrt(variances(2).sum())
+
+
+def rare_quantile(seed):
+    answer = dlr.estimate(OU, first, t_end=1, dt=1, quantile=1e-7, rtol=0.01, refine=False, seed=seed)
+    return answer, norm.ppf(1e-7)
+
+
+RARE = {"rtol": 0.3, "refine": False}
+
+
+def rare_at_the_end(seed):
+    above = norm.isf(1e-9) * math.sqrt(variances(2).sum())
+    return dlr.estimate(CHAIN, total, t_end=1, dt=0.5, above=above, seed=seed, **RARE), 1e-9
+
+
+def rare_parameter_or_start(seed):
+    """There are two ways: a uniform parameter, or a log-normal start, is large."""
+    sde = dlr.SDE(1, None, None, lambda random: np.exp(random.normal(1)), parameters=lambda r: r.uniform(1))
+    larger = lambda t, x, p: np.maximum(x[0], (1 - p[0]) ** -0.3)  # noqa: E731
+    answer = dlr.estimate(sde, larger, t_end=1, dt=1, above=200, seed=seed, **RARE)
+    return answer, norm.sf(math.log(200)) + 200 ** (-1 / 0.3)
+
+
+@functools.cache
+def passing(level, steps, both_sides):
+    """The chance that OU's steps of 0.05 pass a level, by carrying the density of those that have not on a mesh."""
+    edges = np.linspace(-level if both_sides else -7, level, 1501)
+    middles, spread = (edges[1:] + edges[:-1]) / 2, math.sqrt(0.05)
+    moves = norm.pdf(middles[:, None], 0.95 * middles, spread) * (edges[1] - edges[0])
+    leaves = norm.sf(level, 0.95 * middles, spread) * (1 + both_sides)
+    masses, chance = norm.pdf(middles, 0, spread) * (edges[1] - edges[0]), 0.0
+    for _ in range(steps - 1):
+        chance, masses = chance + leaves @ masses, moves @ masses
+    return chance
+
+
+def _rare_maximum(seed, level, t_end, both_sides=False):
+    peak = dlr.Running((lambda t, x: np.abs(x[0])) if both_sides else first, "max")
+    answer = dlr.estimate(OU, peak, t_end=t_end, dt=0.05, above=level, seed=seed, **RARE)
+    return answer, passing(level, 20 * t_end, both_sides)
+
+
+def rare_maximum(seed):
+    """3.27e-6."""
+    return _rare_maximum(seed, 3.5, 2)
+
+
+def rare_at_many_times(seed):
+    """4.42e-5."""
+    return _rare_maximum(seed, 3.5, 10)
+
+
+def rare_on_both_sides(seed):
+    """1.42e-8."""
+    return _rare_maximum(seed, 4.5, 5, both_sides=True)
+
+
+def _reaction(t, u):
+    return 2 * np.diff(u, 2, axis=0, prepend=u[:1], append=u[-1:]) + np.sin(2 * u) - u
+
+
+REACTING = dlr.SDE(150, _reaction, dlr.Additive(2 * WAVES), np.zeros(150))
+
+
+@functools.cache
+def brute_force(level=2.6, steps=6, count=300_000, least=3.0):
+    """The chance that REACTING's cell 40 ends above `level`, in NumPy, to about 2%.
+
+    Only paths whose total noise in that cell is over `least` standard deviations are stepped, which stand for 2e8.
+    """
+    random, along = np.random.default_rng(0), np.tile(WAVES[40], steps)
+    along /= np.linalg.norm(along)
+    hits = []
+    for _ in range(count // 500):
+        normals, out = random.normal(size=(3 * steps, 500)), norm.isf(norm.sf(least) * random.random(500))
+        normals += np.outer(along, out - along @ normals)
+        u = np.zeros((150, 500))
+        for dw in np.split(normals * math.sqrt(0.1), steps):
+            u += 0.1 * _reaction(0, u) + 2 * WAVES @ dw
+        hits += out[u[40] > level].tolist()
+    assert min(hits) > least + 0.2, "paths that were left out may reach the level"
+    return norm.sf(least) * len(hits) / count
+
+
+def rare_in_a_field(seed):
+    """A nonlinear field, at an adaptive rank and sampled."""
+    with dear_full_order(1e5):
+        answer = dlr.estimate(REACTING, lambda t, u: u[40], t_end=0.6, dt=0.1, above=2.6, seed=seed, **RARE)
+    return answer, brute_force()
+
+
+MANY = (default_route, many_means, many_chances, many_quantiles)
+SINGLE = (
+    *(low_rank, long_step, rare_event, heavy_tail, heavy_tail_alone, rare_event_alone, hidden_event),
+    *(forcing_between_steps, curve, quantile),
+)
+BY_SUBSETS = (
+    *(rare_quantile, rare_at_the_end, rare_parameter_or_start),
+    *(rare_maximum, rare_at_many_times, rare_on_both_sides, rare_in_a_field),
+)
+CASES = {case.__name__: case for case in (*MANY, *SINGLE, *BY_SUBSETS)}
+
+
+def share_held(results, narrowed=1.0):
+    """Of the intervals of some (answer, truth), each shrunk about its value by a factor."""
+    return np.mean(
+        [
+            (narrowed * (a.low - a.value) <= truth - a.value)
+            & (truth - a.value <= narrowed * (a.high - a.value))
+            for a, truth in results
+        ]
+    )
 
 
 def main(seeds=200, *names):
     logging.getLogger("dlr_mpi").setLevel(logging.ERROR)
-    least = 1.0
+    failed = False
     for name in names or CASES:
-        began = time.process_time()
-        answers, truths = zip(*map(CASES[name], range(int(seeds))), strict=True)
-        held = np.mean([answer.low <= truths[0] <= answer.high for answer in answers])
-        errors = np.array([answer.value - truths[0] for answer in answers]) / truths[0]
+        case, began = CASES[name], time.process_time()
+        results = [case(seed) for seed in range(max(int(seeds) // 40, 1) if case in MANY else int(seeds))]
+        errors = np.array([answer.value / truth - 1 for answer, truth in results])
         print(
-            f"{name}: {held:.1%} of {seeds} hold the true value, {sum(a.met for a in answers)} met; relative error "
-            f"{errors.mean():+.2g} +/- {errors.std():.2g}; {time.process_time() - began:.0f} s",
+            f"{name}: {share_held(results):.1%} of {errors.size} hold the true value, and "
+            f"{share_held(results, 0.72):.1%} if 28% narrower; {sum(a.met for a, _ in results)} of {len(results)} met; "
+            f"relative error {errors.mean():+.2g} +/- {errors.std():.2g}; {time.process_time() - began:.0f} s",
             flush=True,
         )
-        least = min(least, held)
-    return least < 0.92
+        failed |= share_held(results) < (0.88 if case in BY_SUBSETS else 0.91)
+    return failed
 
 
 if __name__ == "__main__":

@@ -45,12 +45,16 @@ def test_the_answer_does_not_depend_on_the_process_count(name):
     assert_as_alone(answer, CHAIN, **QUESTIONS[name])
 
 
-def test_a_rare_event_does_not_depend_on_the_process_count():
-    asked = {"observable": first, "above": 4.5, "rtol": 0.3}
+@pytest.mark.parametrize("rank", [None, 1])
+def test_a_rare_event_does_not_depend_on_the_process_count(monkeypatch, rank):
+    """With a rank, the stages run at low rank. Without, they run at full order on three levels."""
+    monkeypatch.setattr(costs, "_MOST_PARTICLES", 2**20)
+    asked = {"observable": first, "above": 5, "rtol": 0.4, "rank": rank, "refine": rank is None}
     sde = dlr.SDE(2, lambda t, x: -0.2 * x, dlr.Additive([[1.0], [0.5]]), [0.0, 0.0])
-    answer = dlr.estimate(sde, **GRID, **asked)
-    assert answer.met and answer.rare and answer.levels[0].low_rank
-    assert_as_alone(answer, sde, **asked)
+    with dear_full_order(3000.0 if rank else 10.0):
+        answer = dlr.estimate(sde, minutes=1, **GRID, **asked)
+        assert answer.met and answer.rare and bool(answer.levels[0].low_rank) == bool(rank)
+        assert_as_alone(answer, sde, **asked)
 
 
 def model(on_call):

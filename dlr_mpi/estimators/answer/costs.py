@@ -9,7 +9,7 @@ from dlr_mpi.equation.integrators import INTEGRATORS
 from dlr_mpi.errors import InputError
 from dlr_mpi.estimators.answer import counting, probe, subsets
 from dlr_mpi.estimators.answer.allocation import allocate
-from dlr_mpi.estimators.answer.interval import Interval, fewest_levels
+from dlr_mpi.estimators.answer.interval import Interval
 from dlr_mpi.estimators.answer.paths import FIRST_TOLERANCE, GAIN
 from dlr_mpi.estimators.answer.question import Question
 from dlr_mpi.estimators.answer.state import Estimator, Route
@@ -108,8 +108,8 @@ class Costs:
         ).particles
 
     @np.errstate(all="ignore")
-    def needs(self, interval: Interval) -> np.ndarray:
-        """For each number by itself, about the least work that its tolerance still needs."""
+    def needs(self, interval: Interval, still: bool = True) -> np.ndarray:
+        """For each number by itself, about the least work that its tolerance `still` needs, or needs in all."""
         question, levels, tolerance = self._question, len(interval.means), interval.widest_tolerance
         costs, spreads = np.array([self.particle(level) for level in range(levels)]), interval.spreads.copy()
         if (
@@ -124,7 +124,7 @@ class Costs:
         refining = np.where(
             interval.settled & (more_levels > 0), self.opening(levels - 1) * 2**more_levels, 0.0
         )
-        sampling = np.maximum(sampling - costs @ interval.particles, 0)
+        sampling = np.maximum(sampling - costs @ interval.particles, 0) if still else sampling
         return np.nan_to_num(sampling + refining, posinf=math.inf) * (tolerance > 0)
 
     def is_endless(self, interval: Interval) -> np.ndarray:
@@ -133,7 +133,10 @@ class Costs:
     def pilot(self, level: int) -> int:
         """The particles of a level's first batch."""
         if self._estimator.rare:
-            return min(_LATER_GROUPS if level else _FIRST_GROUPS, self._most_groups()) * subsets.GROUP
+            groups = _LATER_GROUPS if level else _FIRST_GROUPS
+            # At low rank the steering is most of the work, so more particles cost little and may spare a batch.
+            groups *= 2 if self.tolerance(level, groups * subsets.GROUP) else 1
+            return min(groups, self._most_groups()) * subsets.GROUP
         fewest, most = _PILOT[level == 0]
         count = min(max(int(_PILOT_WORK / (self.steps(level) * self.work.full)), fewest), most)
         return min(max(count, self.fewest()), self._question.available, self.most_held(level))
@@ -198,8 +201,7 @@ class Costs:
         """The paths of level 0 that subset simulation takes for such chances, to that relative half-width."""
         depths = -np.log(np.clip(chances, subsets.RAREST, 0.5))
         least = depths / -math.log(subsets.KEPT) * _FIRST_GROUPS * subsets.GROUP
-        paths = np.maximum(_RARE_PATHS * (depths * self._question.z / relative) ** 2, least)
-        return paths * fewest_levels(self._question)
+        return np.maximum(_RARE_PATHS * (depths * self._question.z / relative) ** 2, least)
 
     def rare_work(self, chances: np.ndarray, relative: np.ndarray) -> np.ndarray:
         """Of those paths, which are run in stages."""

@@ -19,6 +19,7 @@ _GROUPS = 1024  # Their scatter gives the standard error to 2%.
 _EXTREMES, _TYPICAL = 32, 48  # The first set has so many extreme values, and so many particles at random.
 FIRST_REPLAYS = _EXTREMES + _TYPICAL + 48  # The last are about those with the outermost states.
 _WATCH = 0.05  # Replays from all over the batch take at least this share of the low-rank run's work.
+_ROUNDING = 10.0  # No particle has so many times the largest rounding among the replayed ones.
 _FALL = 3  # With this power of the distance from a threshold, π falls off beyond the largest error.
 
 
@@ -45,8 +46,10 @@ def batch(paths: Paths, order: Order, first: int, stream: int, reach: np.ndarray
     values[..., broken] = 0.0
     certain = np.unique(np.concatenate([typical, broken, run.outermost, _extremes(values[0])]))
     rough = Sample([Piece(values, np.ones(count), groups)], sizes).tally(kind, paths.points, 0 * reach, own)
-    errors = replay(certain) - values[..., certain]
-    values[..., certain] += errors
+    true = replay(certain)
+    _snap_constants(values, true, certain)
+    errors = true - values[..., certain]
+    values[..., certain] = true
     errors[..., np.isin(certain, broken)] = 0.0
     chance, unseen, lasting = _chances(paths, run, rough, errors, np.isin(certain, typical))
     chance[certain] = 0.0
@@ -62,6 +65,14 @@ def batch(paths: Paths, order: Order, first: int, stream: int, reach: np.ndarray
         full_order=len(certain) + len(chosen),
         route=paths.route(run, order.tolerance, lasting),
     )
+
+
+def _snap_constants(values: np.ndarray, true: np.ndarray, certain: np.ndarray) -> None:
+    """Where all replays give one value, as on a boundary, take the rounding about it out of the low-rank `values`."""
+    for place in zip(*np.nonzero((true == true[..., :1]).all(axis=2)), strict=True):
+        row, constant = values[place], true[place][0]
+        gaps = np.abs(row - constant)
+        row[gaps <= _ROUNDING * gaps[certain].max()] = constant
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:

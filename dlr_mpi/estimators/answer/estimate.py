@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from dlr_mpi.equation.integrators import INTEGRATORS
 from dlr_mpi.equation.sde import SDE, Observable
 from dlr_mpi.equation.settings import Adaptive, SolverSettings
+from dlr_mpi.equation.terms import SemiImplicit
 from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.estimators.answer import answer_file
 from dlr_mpi.estimators.answer.plan import first_state
@@ -192,13 +193,16 @@ def _checked(question: Question, team: Team) -> _Checked:
 
 def _means_for(question: Question, halvings: int) -> tuple[Work, list[str]]:
     """The work of a step by Euler's scheme, and the integrators that may be used, the cheapest first."""
-    integrators = []
-    for name in [question.integrator] if question.integrator else INTEGRATORS:
-        with contextlib.suppress(InputError):  # Not every model takes every integrator.
-            Problem.of(question.sde, _settings(question, halvings, integrator=name))
-            integrators.append(name)
     settings = _settings(question, halvings, particles=question.available, integrator="euler")
-    return Work.of(Problem.of(question.sde, settings)), integrators
+    problem, integrators = Problem.of(question.sde, settings), [question.integrator or "euler"]
+    # A stiff part that differs by particle is solved at low rank by Euler's scheme alone.
+    stiff = (name for name, term in question.equation.drift.items() if isinstance(term, SemiImplicit))
+    if not question.integrator and not any(problem.model.random_part(name, 0.0) for name in stiff):
+        for name in list(INTEGRATORS)[1:]:
+            with contextlib.suppress(InputError):  # Not every model takes every integrator.
+                Problem.of(question.sde, _settings(question, halvings, integrator=name))
+                integrators.append(name)
+    return Work.of(problem), integrators
 
 
 def _stored(driver: Driver) -> Answer:

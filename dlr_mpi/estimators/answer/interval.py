@@ -10,6 +10,7 @@ FEWEST_LEVELS = 3  # Two differences are the least that show whether they shrink
 FEWEST_EXCEPTIONS = (
     16  # Fewer particles off a value that all others share don't show how far off they can be.
 )
+FEW_GROUPS = 4  # An error that rests on fewer comes from a heavy tail.
 _SLOWEST = 0.9  # Differences that keep more than this at a halving don't count as shrinking.
 _ROUNDING = 1e-12  # Differences under this share of the value are none.
 _WIDENING = 1.4  # A halving that multiplies the variance by more lets through what longer steps wiped out.
@@ -62,6 +63,7 @@ class Interval:
             np.abs(self.value) + self.half
         )  # It may turn out to be this.
         self.met = self.settled & self.grounded & (self.half <= self.tolerance) & (self.tolerance > 0)
+        self.met &= (self.groups >= FEW_GROUPS) | (not estimator.rare)
 
     @property
     def tail(self) -> np.ndarray:

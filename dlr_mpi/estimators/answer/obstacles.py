@@ -6,7 +6,7 @@ import numpy as np
 
 from dlr_mpi.common.durations import duration
 from dlr_mpi.estimators.answer.costs import ENDLESS, SECOND, Costs
-from dlr_mpi.estimators.answer.interval import FEWEST_EXCEPTIONS, Interval
+from dlr_mpi.estimators.answer.interval import FEW_GROUPS, FEWEST_EXCEPTIONS, Interval
 
 _PATIENCE = 2_000_000  # So many particles wait for exceptions, or for a heavy tail to even out.
 _LONG = (
@@ -16,7 +16,6 @@ _FAR_HARDER = 100.0  # times the median number's work
 # A value counts as zero once its interval is within this share of its spread, or of the levels' means that cancel.
 _NEAR_ZERO, _CANCELLED = 1 / 200, 0.02
 _MANY_GROUPS = 30  # An error that rests on so many groups is no accident of a rare exception.
-FEW_GROUPS = 4  # An error that rests on fewer comes from a heavy tail.
 _FAR = 10.0  # tolerances in half an interval
 # Differences have stopped shrinking if, after so many levels, the last is over this share of the four before it.
 _PATIENT_LEVELS, _LEAST_FALL = 11, 0.6
@@ -92,11 +91,8 @@ def find(interval: Interval, costs: Costs, owned: np.ndarray, failures: np.ndarr
                 f"It is so near zero that it takes over {_FAR_HARDER:g} times as long as most others. Give atol, "
                 "the error that you can accept near zero, or ask for it alone."
             )
-            add(
-                "harder",
-                needs > max(_FAR_HARDER * np.median(needs[needs > 0]), _LONG) if needs.any() else needs > 0,
-                reason,
-            )
+            usual = np.median(costs.needs(interval, still=False)[owned])
+            add("harder", needs > max(_FAR_HARDER * usual, _LONG), reason)
     return found
 
 

@@ -182,7 +182,7 @@ class Paths:
                     if done:
                         if engine.step(int(self._tick(each * count + self.work.steering))):
                             raise Interrupted
-                        each = self.work.low_rank(engine.sweep.lay_out(done - 1, engine.rank).program)
+                        each = self.work.low_rank(engine.sweep.program)
                         rank, spent = max(rank, engine.rank), spent + each
                         self.low_work += each * count + self.work.steering
                     if self.question.rank is None and spent * GAIN > self.work.full * self.steps(problems):

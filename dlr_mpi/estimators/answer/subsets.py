@@ -41,7 +41,11 @@ KEPT, _SOFTNESS, _ACCEPTED = 0.6, 0.75, 0.4
 _REACHED = 0.25  # The last stage has this share of its particles in the event.
 RAREST = 1e-20  # No stage goes below this chance, or below a 20th of atol.
 _PLATEAU = 1e-6  # Scores that stop rising at a smaller chance give a bound, and at a larger one nothing.
-_REPLAYING, _FEWEST_REPLAYS = 0.25, 16  # The replays of a stage take this share of its low-rank work.
+_REPLAYING, _FEWEST_REPLAYS = 0.05, 32  # The replays of a stage take this share of its low-rank work.
+_NEAR, _NEAR_REPLAYS = (
+    0.02,
+    16,
+)  # A stage with this share on both sides of a threshold has so many times the replays.
 _ROWS = 2**18  # So many normals are moved at a time, within the cache.
 _WIDE, _SUDDEN = 2048, 0.1  # So many wide particles are tried, and this share of their events may be sudden.
 
@@ -66,8 +70,10 @@ def batch(paths: Paths, order: Order, stream: int, reach: np.ndarray) -> Tally |
         return sum((np.minimum(sign * values - b, 0) / h for b, h, _ in stages), np.zeros(count))
 
     while values is not None:
-        beyond = np.mean(values > paths.points.max()) if tails is None else tails.min() / weights.mean()
-        stage = None if beyond >= _REACHED or weights.mean() < floor else _next(sign * values, weights.mean())
+        chance = weights.mean()
+        beyond = np.mean(values[:, None] > paths.points, axis=0) if tails is None else tails / chance
+        stage = None if beyond.min() >= _REACHED or chance < floor else _next(sign * values, chance)
+        left.begin_stage(chance, bool(((beyond > _NEAR) & (beyond < 1 - _NEAR)).any()))
         ratios = np.exp(log_potential(values, [stage])) if stage else np.zeros(count)
         if left.add(columns, values, weights * (1 - ratios)) > (stage.softness if stage else math.inf):
             return paths.route(chains.run, order.tolerance, 1.0)
@@ -87,11 +93,11 @@ def batch(paths: Paths, order: Order, stream: int, reach: np.ndarray) -> Tally |
         chains.step = min(chains.step * math.exp(accepted.mean() - _ACCEPTED), 1.0)
     else:
         return paths.route(None, order.tolerance, 1.0)
-    if beyond < _REACHED and (tails is not None or weights.mean() > max(_PLATEAU, floor)):
+    if beyond.min() < _REACHED and (tails is not None or chance > max(_PLATEAU, floor)):
         return f"{question.name} is flat at {np.median(values):g}, so that no values lead up to the event"
     if not paths.estimator.levels and _has_sudden_way(paths, stream, sign, stages, np.median(sign * values)):
         return "the event also comes about suddenly, in a way that the values below it don't lead up to"
-    return left.tally(reach, tails, weights.mean())
+    return left.tally(reach, tails, chance)
 
 
 def _next(scores: np.ndarray, chance: float) -> _Stage | None:
@@ -175,7 +181,16 @@ class _Left:
         self._rough: list[Piece] = []
         self._replayed: list[Piece] = []
         self._waiting: list[tuple[np.ndarray, Piece]] = []
-        self._share, self._replays = 1.0, 0
+        self._share, self._most_share, self._chance, self._replays = 1.0, 0.0, 1.0, 0
+
+    def begin_stage(self, chance: float, is_near: bool) -> None:
+        """Set the share that is replayed. A level's pairs take about as much work as its stages."""
+        order, run, work = self._order, self._chains.run, self._paths.work
+        cheapness = (2 * run.work + work.steering / order.particles) / work.full if run else 1.0
+        share = cheapness / (4 * 2**order.level) if order.level else _REPLAYING * cheapness
+        share *= _NEAR_REPLAYS if is_near else 1
+        self._share, self._chance = min(max(share, _FEWEST_REPLAYS / order.particles), 1.0), chance
+        self._most_share = max(self._most_share, self._share)
 
     def add(self, columns: np.ndarray, values: np.ndarray, weights: np.ndarray) -> float:
         """Take in the particles in `columns`. It returns the spread of their low-rank errors, if it has seen that."""
@@ -183,12 +198,9 @@ class _Left:
         self._rough.append(Piece(values[None, None, some], weights[some], self._groups[some]))
         if not (order.level or run):
             return 0.0
-        # A level's pairs take as much work as the stages at full order, and replays a share of those at low rank.
-        cheapness = 2 * run.work / self._paths.work.full if run else 1.0
-        share = cheapness / (1.5 * 2**order.level) if order.level else _REPLAYING * cheapness
-        self._share = min(max(share, _FEWEST_REPLAYS / order.particles), 1.0)
-        some = some[self._chains.random.random(len(some)) < self._share]
-        piece = Piece(values[None, None, some], weights[some] / self._share, self._groups[some])
+        chances = self._share * np.minimum(2 * np.abs(weights) / self._chance, 1)
+        some = np.flatnonzero(self._chains.random.random(len(weights)) < chances)
+        piece = Piece(values[None, None, some], weights[some] / chances[some], self._groups[some])
         self._waiting.append((self._chains.normals[:, columns[some]], piece))
         if order.level and sum(len(piece.weights) for _, piece in self._waiting) < order.particles / 2:
             return 0.0
@@ -224,9 +236,10 @@ class _Left:
             self._replay()
         kind, sizes = paths.question.kind, np.bincount(self._groups)
         rough = Sample(self._rough, sizes).tally(kind, paths.points, 0 * reach, 0 * reach)
+        share = self._most_share if order.level or run else 1.0
         # A particle near a threshold weighs about as much as the chance. One that none has passed has a bound.
         bound = np.where(rough.mean > 0, 0.0, last * order.particles / paths.question.z**2)
-        unseen = np.maximum(rough.mean / self._share, bound) if tails is None else tails / self._share
+        unseen = np.maximum(rough.mean / share, bound) if tails is None else tails / share
         pieces = self._replayed if order.level else self._rough + self._replayed
         tally = Sample(pieces, sizes).tally(kind, paths.points, reach, unseen[None])
         scored = order.particles * (len(self._rough) + 1) // 2

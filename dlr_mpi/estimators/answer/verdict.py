@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dlr_mpi.estimators.answer import obstacles
-from dlr_mpi.estimators.answer.interval import Interval
+from dlr_mpi.estimators.answer.interval import FEW_GROUPS, Interval
 from dlr_mpi.estimators.answer.plan import Planner
 from dlr_mpi.estimators.answer.question import Question
 from dlr_mpi.results.answer import Answer, Level
@@ -134,7 +133,7 @@ def _notes(interval: Interval, numbers: np.ndarray, owned: np.ndarray) -> Iterat
         first, used = (question.times.dt(halvings) for halvings in (0, estimator.halvings))
         yield f"Steps of {first:g} were {fault}, so the levels begin at {used:g}."
     saved = sum(level.low_rank - level.full_order for level in estimator.levels)
-    if saved <= 0 and interval.met[owned].all() and not estimator.rare:
+    if saved <= 0 and interval.met.all() and len(numbers) == question.size and not estimator.rare:
         yield "Low rank saves nothing here, so this is plain Monte Carlo at full order."
 
 
@@ -153,7 +152,7 @@ def _doubts(interval: Interval, numbers: np.ndarray, owned: np.ndarray) -> Itera
             f"{_naming(question, numbers[marked])}, so the steps damp something faster than they are. If that is a "
             "wave, the interval may miss it; use a far smaller dt, and theta=0.5."
         )
-    if (marked := owned & (interval.groups < obstacles.FEW_GROUPS) & (interval.jump == 0)).any():
+    if (marked := owned & (interval.groups < FEW_GROUPS) & (interval.jump == 0)).any():
         yield (
             f"A few particles make most of the variance of {name}{_naming(question, numbers[marked])}. Its tail is "
             "heavy, and the interval may be too narrow."
@@ -168,10 +167,10 @@ def _naming(question: Question, numbers: np.ndarray) -> str:
     names = []
     for time, entry, point in zip(*np.unravel_index(numbers[:_NAMED], counts), strict=True):
         parts = [
-            f"entry {entry}" if counts[1] > 1 else question.name,
-            f"above {question.points[point]:g}" * (question.kind == "above"),
-            f"at the level {question.points[point]:.12g}" * (question.kind == "quantile"),
-            f"at t = {question.times.asked[time]:g}" * (counts[0] > 1),
+            f"entry {entry}" * (counts[1] > 1),
+            f"{'threshold' if question.kind == 'above' else 'level'} {question.points[point]:.12g}"
+            * (counts[2] > 1),
+            f"t = {question.times.asked[time]:g}" * (counts[0] > 1),
         ]
-        names.append(" ".join(filter(None, parts)))
+        names.append(" at ".join(filter(None, parts)))
     return f" for {', '.join(names)}" + f" and {len(numbers) - _NAMED:,} more" * (len(numbers) > _NAMED)

@@ -3,7 +3,6 @@
 The figures need only be right to a factor of two or so: they choose between routes, and change no interval.
 """
 
-import contextlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -15,14 +14,15 @@ from dlr_mpi.lowering.graph import Node
 from dlr_mpi.lowering.program import Program
 from dlr_mpi.run.problem import Problem
 
-_OPERATION = 0.12  # in a compiled pass, or a dense product
+_OPERATION = 0.06  # in a compiled pass, or a dense product
 _NORMAL = 2.5
-_FUSED = 0.25  # an entry of one operation in a compiled loop at full order
+_FUSED = 0.08  # an entry of one operation in a compiled loop at full order
 _ENTRY = 1.0  # of one operation in NumPy
-_UNKNOWN = 4.0  # an entry of a function whose inside is not known, or of a solve
-_TILE = 40_000  # Python's part in a step at full order
-_STEERING, _STEERED = 1_000_000, 600  # its part in a low-rank step, and the particles' worth of steering one
-_LEAST_PASS = 30  # a particle of a low-rank step
+_UNKNOWN = 4.0  # an entry of a function whose inside is not known
+_MOVED, _SOLVED = 0.5, 1.5  # an entry of the state in a step at full order, and in an implicit solve
+_TILE = 60_000  # Python's part in a step at full order
+_STEERING, _STEERED = 1_500_000, 800  # its part in a low-rank step, and the particles' worth of steering one
+_LEAST_PASS = 40  # a particle of a low-rank step
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Work:
         with np.errstate(all="ignore"):
             graphs = model.graphs(grid.time(0), grid.dt(0), traced=True)
         entries = _evaluating(graph.in_order([*graphs.drift.values(), *graphs.noise.values()]), _FUSED)
-        passes = _ENTRY + _UNKNOWN * bool(model.implicit_terms)
+        passes = _MOVED + _SOLVED * bool(model.implicit_terms)
         return cls(
             entries + passes * model.dim + _NORMAL * model.m, model.m, sum(static_rows(problem).values())
         )
@@ -63,10 +63,7 @@ class Work:
 
     def low_rank(self, program: Program) -> float:
         """For a particle in a pass."""
-        work = self.least + _OPERATION * program.operations
-        with contextlib.suppress(IndexError):  # A program that has not run yet does not know its nodes.
-            work += _evaluating(program.left_to_numpy, _ENTRY)
-        return work
+        return self.least + _OPERATION * program.operations + _evaluating(program.left_to_numpy, _ENTRY)
 
 
 def _evaluating(nodes: Iterable[Node], entry: float) -> float:

@@ -76,9 +76,7 @@ class Batch:
                         each = spent / max(engine.steps_done, 1)
                         if engine.step(int(self._tick(each * settings.particles + self._work.steering))):
                             raise Interrupted
-                        spent += self._work.low_rank(
-                            engine.sweep.lay_out(engine.steps_done - 1, engine.rank).program
-                        )
+                        spent += self._work.low_rank(engine.sweep.program)
                         rank = max(rank, engine.rank)
                         if question.rank is None and spent > self._work.full * max(steps):
                             return Outcome(None)
