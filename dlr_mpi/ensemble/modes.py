@@ -10,10 +10,10 @@ from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.kernels.compile import kernel
 from dlr_mpi.kernels.products import IN, add_moments, multiplied, product, product_plus
 
-ZERO_MODE = 1e-13  # a mode with a smaller root mean square, against the largest, is rounding
-ZERO_EIGENVALUE = 1e-13  # of C scaled to a unit diagonal: the rounding of a long sum
-_SAFE_TO_SOLVE = 1e11
-_SAFE_TO_ORTHONORMALISE = 30.0  # Cholesky QR loses this many roundings
+ZERO_MODE = 1e-13  # A mode whose root mean square is under this share of the largest holds only rounding.
+ZERO_EIGENVALUE = 1e-13  # A long sum rounds the eigenvalues of C, scaled to a unit diagonal, by so much.
+# These bound the loss that `_cholesky` returns, in roundings, for a solve and for Cholesky QR.
+_SAFE_TO_SOLVE, _SAFE_TO_ORTHONORMALISE = 1e11, 30.0
 
 
 @kernel(signature=types.float64(IN, types.float64, types.float64[:, ::1], types.float64[:, ::1]))

@@ -32,7 +32,7 @@ from dlr_mpi.lowering.tracing import (
     refusal,
     stencils,
 )
-from dlr_mpi.lowering.tracing.operands import as_stand_in, full_nodes
+from dlr_mpi.lowering.tracing.operands import as_result, full_nodes
 from dlr_mpi.lowering.tracing.rebinding import rebound
 from dlr_mpi.lowering.tracing.refusal import Untraceable
 from dlr_mpi.lowering.tracing.standin import REAL, StandIn
@@ -99,11 +99,7 @@ def _blame(error: BaseException) -> Untraceable:
 
 
 def _graph_of(value: Any) -> tuple[Node, tuple[int, ...]]:
-    if value is None:
-        refuse("a function without a result", "return an array")
-    result = as_stand_in(value)
-    if result.is_complex:
-        refuse("a complex result", "return its real part")
+    result = as_result(value)
     if result.dims[-1:] != (PARTICLES,):
         refuse("a result without the particles along its last axis", "return one column for each particle")
     return full_nodes(result)[0], result.dims[:-1]

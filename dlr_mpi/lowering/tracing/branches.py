@@ -10,7 +10,7 @@ import numpy as np
 
 from dlr_mpi.lowering.graph import Constant, Entrywise, Matrix, Node, Operator, Take
 from dlr_mpi.lowering.tracing import refusal
-from dlr_mpi.lowering.tracing.operands import as_array, as_stand_in, full_nodes
+from dlr_mpi.lowering.tracing.operands import as_result, full_nodes
 from dlr_mpi.lowering.tracing.protocols import Traced, rule
 from dlr_mpi.lowering.tracing.rebinding import rebound
 from dlr_mpi.lowering.tracing.standin import REAL, StandIn
@@ -18,7 +18,6 @@ from dlr_mpi.lowering.tracing.tape import PARTICLES, Tape, act_alike, active, re
 
 _MOST_WAYS = 64  # Six branches that are independent give so many, and each way costs a whole trace.
 _MOST_BRANCHES = 12  # A way that meets more of them is in a loop.
-_Result = tuple[Node, tuple[int, ...]]
 
 
 @rule(bool)
@@ -47,10 +46,11 @@ def _for_each_particle(function: Any, arguments: tuple[Any, ...]) -> StandIn:
         i: (a.own_dims, a.dtype, full_nodes(a)) for i, a in enumerate(arguments) if isinstance(a, StandIn)
     }
 
-    def follow(decisions: list[bool]) -> _Result:
+    def follow(decisions: list[bool]) -> tuple[Node, tuple[int, ...]]:
         """The result over all the ways that begin with `decisions`."""
         tape.decided, tape.to_decide, tape.ways = {}, list(decisions), tape.ways + 1
-        node, dims = _result(f(*(StandIn(*nodes[i]) if i in nodes else a for i, a in enumerate(arguments))))
+        result = as_result(f(*(StandIn(*nodes[i]) if i in nodes else a for i, a in enumerate(arguments))))
+        node, dims = full_nodes(result)[0], result.dims
         tape.give_back()
         conditions, taken = list(tape.decided), list(tape.decided.values())
         for depth in reversed(range(len(decisions), len(taken))):
@@ -68,15 +68,6 @@ def _for_each_particle(function: Any, arguments: tuple[Any, ...]) -> StandIn:
     finally:
         tape.tail = tail
     return StandIn((*((1,) if function.shape == (1,) and not dims else dims), PARTICLES), REAL, (node,))
-
-
-def _result(value: Any) -> _Result:
-    if value is None:
-        refuse("a function without a result", "return an array")
-    result = as_stand_in(as_array(value))
-    if result.is_complex:
-        refuse("a complex result", "return its real part")
-    return full_nodes(result)[0], result.dims
 
 
 class _Choice:

@@ -14,7 +14,7 @@ from dlr_mpi.lowering.tracing.operands import as_array, combine, dims_of
 from dlr_mpi.lowering.tracing.protocols import rule
 from dlr_mpi.lowering.tracing.standin import COMPLEX, REAL, StandIn
 
-_MAX_POWER = 16  # that is multiplied out
+_MAX_POWER = 16  # Whole powers up to this one are multiplied out.
 
 
 def parts(value: Any) -> tuple[Any, Any]:

@@ -15,7 +15,7 @@ from dlr_mpi.lowering.tracing.operands import full_nodes, particles_last, refuse
 from dlr_mpi.lowering.tracing.standin import COMPLEX, FOLLOWED, REAL, StandIn
 from dlr_mpi.lowering.tracing.tape import active, refuse
 
-_SPARSE_ENOUGH = 16  # entries of a Kronecker product, for each of its rows or columns
+_SPARSE_ENOUGH = 16  # A Kronecker product is made if it has up to so many entries for each row or column.
 
 
 def axes_of(x: StandIn, axis: Any) -> tuple[int, ...]:

@@ -17,27 +17,10 @@ from dlr_mpi.lowering.tracing.ufuncs import cast
 
 # Functions of one array, and of a nested list of arrays.
 _OF_ONE: list[Any] = [
-    *(
-        np.transpose,
-        np.swapaxes,
-        np.moveaxis,
-        np.rollaxis,
-        np.squeeze,
-        np.expand_dims,
-        np.matrix_transpose,
-    ),
+    *(np.transpose, np.swapaxes, np.moveaxis, np.rollaxis, np.squeeze, np.expand_dims, np.matrix_transpose),
     *(np.flip, np.flipud, np.fliplr, np.rot90, np.tile, np.repeat, np.delete, np.broadcast_to),
-    *(
-        np.split,
-        np.array_split,
-        np.vsplit,
-        np.hsplit,
-        np.dsplit,
-        np.diagonal,
-        np.tril,
-        np.triu,
-        np.take_along_axis,
-    ),
+    *(np.split, np.array_split, np.vsplit, np.hsplit, np.dsplit),
+    *(np.diagonal, np.tril, np.triu, np.take_along_axis),
     *(np.fft.fftshift, np.fft.ifftshift, sliding_window_view, np.ndarray.transpose),
     *([np.unstack] if hasattr(np, "unstack") else []),
 ]

@@ -59,10 +59,8 @@ def traced(function: Callable[..., Any], arguments: tuple[Any, ...], options: di
         named = {**given, places[0]: array.copy()}
         by_position = [named.pop(place) for place in range(len(arguments))]
         result = function(*by_position, **named)  # type: ignore[arg-type]
-        if not isinstance(result, np.ndarray | np.generic | float) or np.result_type(result) not in (
-            REAL,
-            COMPLEX,
-        ):
+        is_numeric = isinstance(result, np.ndarray | np.generic | float)
+        if not is_numeric or np.result_type(result) not in (REAL, COMPLEX):
             raise TypeError("it gives no array of doubles")
         return np.array(result)
 

@@ -59,6 +59,16 @@ def as_stand_in(value: Any) -> StandIn:
     return array if isinstance(array, StandIn) else StandIn.of_cells(cells_of(array), array.dtype)
 
 
+def as_result(value: Any) -> StandIn:
+    """What a traced function has returned, which must be real."""
+    if value is None:
+        refuse("a function without a result", "return an array")
+    result = as_stand_in(value)
+    if result.is_complex:
+        refuse("a complex result", "return its real part")
+    return result
+
+
 def full_nodes(x: StandIn) -> tuple[Node, ...]:
     """The nodes of `x`, with constants at full size."""
     size = math.prod(x.own_dims)

@@ -10,13 +10,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from dlr_mpi.lowering.tracing import refusal
-from dlr_mpi.lowering.tracing.tape import (
-    ACTIVE,
-    Abort,
-    active,
-    refuse,
-    users_frames,
-)
+from dlr_mpi.lowering.tracing.tape import ACTIVE, Abort, active, refuse, users_frames
 
 Rule = TypeVar("Rule", bound=Callable[..., Any])
 RULES: dict[Any, Callable[..., Any]] = {}

@@ -15,36 +15,10 @@ from dlr_mpi.lowering.tracing.tape import active
 from dlr_mpi.lowering.tracing.work import holds_stand_in, unwrapped
 
 _LIKE_NUMPY = (
-    *(
-        "exp",
-        "expm1",
-        "exp2",
-        "log2",
-        "log10",
-        "log1p",
-        "sqrt",
-        "cbrt",
-        "pow",
-        "fabs",
-        "fmod",
-        "hypot",
-        "copysign",
-    ),
-    *(
-        "sin",
-        "cos",
-        "tan",
-        "asin",
-        "acos",
-        "atan",
-        "atan2",
-        "sinh",
-        "cosh",
-        "tanh",
-        "asinh",
-        "acosh",
-        "atanh",
-    ),
+    *("exp", "expm1", "exp2", "log2", "log10", "log1p"),
+    *("sqrt", "cbrt", "pow", "fabs", "fmod", "hypot", "copysign"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
     *("floor", "ceil", "trunc", "degrees", "radians", "isnan", "isinf", "isfinite"),
 )
 _MATH: dict[str, Callable[..., Any]] = {

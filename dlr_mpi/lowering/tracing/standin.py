@@ -10,14 +10,7 @@ from dlr_mpi.lowering.graph import Node
 from dlr_mpi.lowering.tracing import refusal
 from dlr_mpi.lowering.tracing.count import Count
 from dlr_mpi.lowering.tracing.protocols import Traced
-from dlr_mpi.lowering.tracing.tape import (
-    ACTIVE,
-    FIRST_ENTRY,
-    PARTICLES,
-    active,
-    refuse,
-    refuse_kept,
-)
+from dlr_mpi.lowering.tracing.tape import ACTIVE, FIRST_ENTRY, PARTICLES, active, refuse, refuse_kept
 
 REAL, COMPLEX = np.dtype(np.float64), np.dtype(np.complex128)
 # Doubles can do the arithmetic of these types, short of overflow.

@@ -13,7 +13,7 @@ from dlr_mpi.lowering.tracing.protocols import rule
 from dlr_mpi.lowering.tracing.standin import StandIn
 from dlr_mpi.lowering.tracing.tape import refuse
 
-_REACH = 2  # of `numpy.gradient`'s widest formula
+_REACH = 2  # The widest formula of `numpy.gradient` reaches so many entries to a side.
 
 
 def _neighbours(x: Any, axis: int) -> tuple[Any, Any]:

@@ -20,13 +20,13 @@ from dlr_mpi.lowering.graph import Constant, Entrywise, Matrix, Node, Operator, 
 from dlr_mpi.lowering.tracing.refusal import Untraceable, users_line
 
 PARTICLES = 5
-FIRST_ENTRY = 0x7FFC << 48  # as an integer, above every number and the NaNs that arithmetic makes
+FIRST_ENTRY = 0x7FFC << 48  # As an integer, this is above every number, and the NaNs that arithmetic makes.
 
 MAX_NODES = 2_000
 MAX_OPERATIONS = 10_000
-MAX_GROWTH = 32  # of an array over the largest argument, once it has more than `_SMALL` entries
-_SMALL = 1 << 20
-_MAX_HELD = 100_000_000  # indices and constants in a graph
+# An array may be so many times larger than the largest argument. One with `_SMALL` entries is always allowed.
+MAX_GROWTH, _SMALL = 32, 1 << 20
+_MAX_HELD = 100_000_000  # A graph may hold so many indices and constants.
 _LOOP = "replace the Python loop by operations on whole arrays, such as x[1:] - x[:-1] or np.roll"
 
 ACTIVE: ContextVar["Tape | None"] = ContextVar("tape", default=None)
