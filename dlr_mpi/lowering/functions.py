@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numba.core.dispatcher import Dispatcher
+from numba.extending import is_jitted
 
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.algebra import simplified
@@ -40,6 +40,7 @@ class Finding:
     pays: bool | None = None  # settled at the run's first time, so that a resumed run does the same
     is_long: bool = False  # whether the latest trace was given up for its length
     compiled: bool = False  # whether Numba runs it where it has no graph
+    has_source: bool = False  # whether it is Numba's and pointwise, with a source that may be traced
     mixes: bool = False  # whether a trace has seen it look at all particles at once
     trusted: dict[Any, bool] = field(default_factory=dict)  # by the shapes of its graphs
 
@@ -78,11 +79,21 @@ class Functions:
         finding.graph = self._trace(call, t, finding)
         return finding.graph
 
+    def of_source(self, call: Call) -> Node | None:
+        """The graph of a pointwise Numba function, which a fused loop can hold. It lasts, as the machine code does."""
+        from dlr_mpi.lowering.tracing import Untraceable, trace
+
+        with contextlib.suppress(Untraceable):
+            root = simplified(trace(call.f.py_func, *call.operands)[0])  # type: ignore[attr-defined]
+            if root.size == call.size and self._agree(root, call, self._start):
+                return root
+        self.findings[call.name].has_source = False
+        return None
+
     def _settle(self, call: Call, finding: Finding) -> None:
+        finding.has_source = call.pointwise and is_jitted(call.f)
         finding.graph = self._trace(call, self._start, finding)
-        finding.pays = not (finding.is_long or isinstance(call.f, Dispatcher)) and self._pays(
-            call, finding.graph
-        )
+        finding.pays = not (finding.is_long or is_jitted(call.f)) and self._pays(call, finding.graph)
 
     def _try_compiling(self, call: Call, finding: Finding) -> None:
         """For a function of one state that has no graph, or the long graph of a loop over cells."""
@@ -100,7 +111,7 @@ class Functions:
         finding.obstacle += _COMPILED * finding.compiled
 
     def _trace(self, call: Call, t: float, finding: Finding) -> Node | None:
-        if isinstance(call.f, Dispatcher):
+        if is_jitted(call.f):
             finding.obstacle = "it is compiled by Numba"
             return None
         from dlr_mpi.lowering.tracing import Untraceable, trace

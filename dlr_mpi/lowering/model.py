@@ -94,7 +94,8 @@ class Model:
         """
         if traced == ALL:
             graphs = Model.graphs(self, t, dt, True, beta)
-            if all(finding.pays or not finding.graph for finding in self.functions.findings.values()):
+            findings = self.functions.findings.values()
+            if all(each.pays or not (each.graph or each.has_source) for each in findings):
                 return graphs
         key, its_dt = ("graphs", traced, beta), dt if self._uses_dt else None
         lasting, at_times = self._lasting.setdefault(key, {}), self._at_times.setdefault(key, {})
@@ -286,6 +287,8 @@ class _Builder:
             )
 
         root = functions.graph(call, self._t) if wanted() else None
+        if self._traced == ALL and functions.findings[call.name].has_source:
+            return self._model.once(("source", call.name), lambda: functions.of_source(call)) or call
         if not wanted():
             return functions.untraced(call)
         self.has_traced = True

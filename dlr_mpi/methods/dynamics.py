@@ -19,7 +19,7 @@ _BINDING, _TRACING, _FEW_STATES = 12_000, 50_000, 16
 # Batches of particles share their compiled loops, so even a grid of a few steps counts as this many.
 _FEWEST_STEPS = 100
 # A tile of this many numbers fills half of a second-level cache. With fewer columns, beginning a row costs too much.
-_TILE, _FEWEST_COLUMNS, _LARGEST_TILE = 2**16, 64, 2**22
+_TILE, _FEWEST_COLUMNS, _LARGEST_TILE = 2**16, 32, 2**22
 
 
 def tile_columns(dim: int) -> int:

@@ -64,9 +64,7 @@ def _scaled_sine(scale: float) -> Callable[[np.ndarray], np.ndarray]:
     @kernel
     def reaction(u: np.ndarray) -> np.ndarray:
         out = simd.sin(u)
-        flat = out.reshape(-1)
-        for i in range(flat.size):
-            flat[i] *= scale
+        out *= scale
         return out
 
     return reaction

@@ -1,5 +1,6 @@
 """Fused loops against NumPy's evaluation of the same graphs."""
 
+import numba
 import numpy as np
 import pytest
 import scipy.sparse
@@ -12,6 +13,7 @@ from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.autonomy import ignores_time
 from dlr_mpi.lowering.fusion import Fused
 from dlr_mpi.lowering.graph import Call, Input, Matrix, Take, constant, entrywise
+from dlr_mpi.lowering.model import ALL
 from dlr_mpi.lowering.tracing import trace
 from tests.lowering.test_tracing_random import STEPS
 
@@ -177,3 +179,18 @@ def test_a_replay_runs_on_few_traces_and_follows_the_functions(timed, particles)
     for step in range(10):
         expected += dt * f(step * dt, expected) + expected * dW[step, :, :64]
     np.testing.assert_allclose(found, expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("source_changes", [False, True])
+def test_a_pointwise_numba_function_is_replayed_as_it_was_compiled(source_changes):
+    rate = np.array([2.0])
+    f = numba.njit(lambda u: -rate[0] * np.sin(u))
+    f(np.ones((2, 2)))
+    rate += source_changes  # Numba has frozen the old value.
+    sim = dlr.Simulation(
+        dlr.SDE(1000, dlr.Pointwise(f), None, np.ones(1000)), rank=1, particles=64, t_end=0.1, dt=0.1
+    )
+    sim.run()
+    np.testing.assert_allclose(sim.replay(range(64)), 1 - 0.2 * np.sin(1), rtol=1e-15)
+    drift = sim._setup.problem().model.graphs(0.0, 0.1, ALL).drift
+    assert isinstance(*drift.values(), Call) == source_changes
