@@ -1,53 +1,57 @@
 """The values in a graph that can switch a term on for a few particles."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dlr_mpi.lowering import graph
-from dlr_mpi.lowering.algebra import linear_in
+from dlr_mpi.lowering.algebra import is_global, linear_in
 from dlr_mpi.lowering.closing import is_opaque
 from dlr_mpi.lowering.graph import Entrywise, Node, entrywise
 
 _NARROW = 8  # A value with so few rows can be worked out for every particle.
-_COMPARISONS = {
-    np.less,
-    np.less_equal,
-    np.greater,
-    np.greater_equal,
-    np.maximum,
-    np.minimum,
-    np.fmax,
-    np.fmin,
-}
+_TESTS = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal}
+_EXTREMES = {np.maximum, np.minimum, np.fmax, np.fmin}
 _AT_ZERO = {np.heaviside, np.sign, np.absolute, np.fabs, np.signbit}
-_JUMPS = {np.equal, np.not_equal, np.floor, np.ceil, np.rint, np.trunc, np.floor_divide, np.remainder}
+_JUMPS = {np.floor, np.ceil, np.rint, np.trunc, np.floor_divide, np.remainder}
 
 
-def branches(roots: list[Node]) -> tuple[list[Node], list[Node]]:
-    """The short values that can, and the margins that decide long comparisons.
+class Branches(NamedTuple):
+    tests: list[Node]  # short truth values
+    gates: list[Node]  # other short values that have a kink or a jump, or that are spread over many rows
+    margins: list[Node]  # the differences whose signs decide long comparisons
 
-    A short value counts if it follows from a branch, or if it is cheap and is spread over many rows.
+
+def branches(roots: list[Node]) -> Branches:
+    """Those that can be worked out for every particle.
+
+    A threshold on the state counts whatever it costs. Any other value counts if it needs few rows of the state.
     """
-    short, margins = [], []
-    costly: set[Node] = set()  # These need a nonlinear function of many rows.
-    switched: set[Node] = set()  # These need any nonlinear function.
+    tests, gates, margins = found = Branches([], [], [])
+    switched: set[Node] = set()  # These need a nonlinear function.
+    wide: set[Node] = set()  # These need one of many rows.
+    costly: set[Node] = set()  # Each row of these needs many rows of such a function.
     for node in graph.in_order(roots):
         function = node.function if isinstance(node, Entrywise) else None
         nonlinear = bool(node.operands) and not linear_in(node)
-        if (nonlinear and node.size > _NARROW) or not costly.isdisjoint(node.operands):
-            costly.add(node)
         if nonlinear or not switched.isdisjoint(node.operands):
             switched.add(node)
-        is_branch = function in _COMPARISONS or function in _AT_ZERO
+        if (nonlinear and node.size > _NARROW) or not wide.isdisjoint(node.operands):
+            wide.add(node)
+        if not (wide if is_global(node) else costly).isdisjoint(node.operands):
+            costly.add(node)
         if node.size <= _NARROW:
-            short += [node] * (is_branch or function in _JUMPS or (nonlinear and function is np.where))
-        elif is_branch:
-            margins.append(
-                node.operands[0] if function in _AT_ZERO else entrywise(np.subtract, *node.operands)
-            )
-        elif len(node.operands) == 1 and node.operands[0].size <= _NARROW:
-            short += [operand for operand in node.operands if operand in switched and operand not in costly]
+            tests += [node] * (function in _TESTS)
+            gates += [node] * (function in _EXTREMES or function in _AT_ZERO or function in _JUMPS)
+        elif function in _AT_ZERO:
+            margins.append(node.operands[0])
+        elif function in _TESTS or function in _EXTREMES:
+            margins.append(entrywise(np.subtract, *node.operands))
+        elif len(node.operands) == 1 and (short := node.operands[0]).size <= _NARROW:
+            gates += [short] * (short in switched and short not in wide and short not in tests)
 
-    def usable(nodes: list[Node]) -> list[Node]:
-        return [n for n in dict.fromkeys(nodes) if graph.inputs_of([n]) <= {"x", "p"} and not is_opaque(n)]
+    def is_usable(node: Node, may_need_noise: bool) -> bool:
+        of_state = graph.inputs_of([node]) <= {"x", "p"}
+        return (of_state or (may_need_noise and node not in costly)) and not is_opaque(node)
 
-    return usable(short), usable(margins)
+    return Branches(*([n for n in dict.fromkeys(nodes) if is_usable(n, nodes is tests)] for nodes in found))

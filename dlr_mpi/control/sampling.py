@@ -10,7 +10,7 @@ from dlr_mpi.control import law
 from dlr_mpi.control.context import Attempt, Context
 from dlr_mpi.control.decisions import Decisions, Sampled
 from dlr_mpi.control.defect import LOST, MISFIT
-from dlr_mpi.control.panel import Panel, spread_out
+from dlr_mpi.control.panel import GOLDEN, Panel, spread_out
 from dlr_mpi.control.tails import Panels
 from dlr_mpi.control.training import Training
 from dlr_mpi.ensemble.ensemble import Ensemble
@@ -98,8 +98,13 @@ class Sampling:
             )
             size = int(max(_A_FEATURE * features, _FEWEST) * 2 ** (part.effort / 2))
             panel = Panel.of(spread_out(size, context.settings.particles, shift=0.5)) + tails
-            ahead = lead * (1 - part.effort / _MOST_EFFORT) * self._allowed
-            training = Training(context, self._fused[name], step, ensemble, name, panel, ahead)
+            # Each particle looks ahead by its own number of steps. The last estimate's tails stay where they are.
+            leads = np.zeros(len(panel.particles) + len(decisions.panel.tails.particles))
+            leads[: len(panel.particles)] = np.arange(len(panel.particles)) * GOLDEN % 1
+            leads *= lead * (1 - part.effort / _MOST_EFFORT) * self._allowed
+            training = Training(
+                context, self._fused[name], step, ensemble, name, panel + decisions.panel.tails, leads
+            )
             part.fits, part.expected = training.fit(_AIM / 2**part.effort * part.wanted * self._allowed)
             part.fitted_at, part.stale = step, False
         self.form(step, len(ensemble.U))

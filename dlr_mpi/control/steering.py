@@ -106,7 +106,7 @@ class Steering:
         may_have_spare = self._may_have_spare(ensemble, n)
         if estimating and may_have_spare and not context.settings.adaptive:
             spare.refill(context, n, ensemble, self._decisions.ill_conditioned, at_once=True)
-        unfitted, sizes = [], [0] * 4
+        unfitted, sizes = [], [0] * 5
         with context.exchange:
             form = self._sampling.form(n, len(ensemble.U))
             unfitted = self._sampling.unfitted(form)

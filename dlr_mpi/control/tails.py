@@ -10,12 +10,13 @@ import math
 import numpy as np
 
 from dlr_mpi.control.algebra import uneven
-from dlr_mpi.control.branches import branches
+from dlr_mpi.control.branches import Branches, branches
 from dlr_mpi.control.context import Attempt, Context
 from dlr_mpi.control.decisions import Decisions, MarginRow
-from dlr_mpi.control.panel import Held, Panel, panel_size, principal_axes, spread_out
+from dlr_mpi.control.panel import GOLDEN, Held, Panel, blocks, panel_size, principal_axes, spread_out
 from dlr_mpi.ensemble.ensemble import Ensemble, pieces
 from dlr_mpi.kernels.products import multiplied
+from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.graph import Node, Take
 from dlr_mpi.lowering.lowered import Form, Values
 from dlr_mpi.lowering.program import NOTHING
@@ -30,6 +31,9 @@ _ROWS_WEIGHED, _ROWS_CHOSEN = 256, 3  # These are counted for each long comparis
 _COMMON, _OUT_OF_REACH = 1.8, 12.0
 _ALIKE = 0.9  # Two rows that are more correlated than this find the same particles.
 _FLAT = 1e-9  # An indicator whose range is under this part of its size varies by rounding alone.
+_WAYS = 509  # The ways through a model's tests are hashed into so many classes, so that few share one.
+
+Indicator = tuple[np.ndarray, tuple[int, ...], float]
 
 
 class Panels:
@@ -39,16 +43,15 @@ class Panels:
         self._context, self._decisions, model = context, decisions, context.dynamics.model
         self._on_panel, self._on_all = Values(model, 0), Values(model, context.settings.particles)
         self._form: Form | None = None
-        self._of_branches: tuple[list[MarginRow], list[Node]] | None = None
-        self.short: list[Node] = []
-        self.margins: list[Node] = []
+        self._of_branches: tuple[list[MarginRow], list[Node], bool] | None = None
+        self._branches = Branches([], [], [])
 
-    def read(self, form: Form) -> tuple[int, int]:
+    def read(self, form: Form) -> list[int]:
         """Find and count the branches of a step's sampled terms. The pass itself shows those of the other terms."""
         if form is not self._form:
             self._form, self._of_branches = form, None
-            self.short, self.margins = branches([node.value for node in form.to_fit()])
-        return len(self.short), len(self.margins)
+            self._branches = branches([node.value for node in form.to_fit()])
+        return [len(kind) for kind in self._branches]
 
     def bulk(self, ensemble: Ensemble) -> Panel:
         others = spread_out(panel_size(len(ensemble.U)), self._context.settings.particles)
@@ -64,12 +67,9 @@ class Panels:
         return self._decisions.panel.part(attempt.step, _CHECKED) + self._of_step(attempt, NOTHING)
 
     def for_a_fit(self, step: int, ensemble: Ensemble, effort: int) -> Panel:
-        """The tails alone: the last estimate's, and new ones."""
+        """New particles from the tails, and no bulk."""
         draws = range(1, 1 + max(self._decisions.draws, effort))
-        return (
-            self._find(step, ensemble, self._survey(step, ensemble), NOTHING, draws)
-            + self._decisions.panel.tails
-        )
+        return self._find(step, ensemble, self._survey(step, ensemble), NOTHING, draws)
 
     def note_rare(self, shares: np.ndarray) -> None:
         """Sample the tails as densely as can be while an estimate's rare defects matter, and then ever less."""
@@ -97,11 +97,13 @@ class Panels:
         return axes
 
     def _rare_rows(self, step: int, ensemble: Ensemble, Y: np.ndarray, p: np.ndarray) -> list[MarginRow]:
-        if not self.margins:
+        if not self._branches.margins:
             return []
-        weighed = [np.arange(0, margin.size, -(-margin.size // _ROWS_WEIGHED)) for margin in self.margins]
+        weighed = [
+            np.arange(0, margin.size, -(-margin.size // _ROWS_WEIGHED)) for margin in self._branches.margins
+        ]
         nodes: list[Node] = [
-            Take(len(rows), (m,), rows) for m, rows in zip(self.margins, weighed, strict=True)
+            Take(len(rows), (m,), rows) for m, rows in zip(self._branches.margins, weighed, strict=True)
         ]
         self._on_panel.bind(
             nodes, self._context.settings.grid.time(step), ensemble.modes, ensemble.R @ ensemble.centre
@@ -124,9 +126,9 @@ class Panels:
                 patterns = np.vstack([patterns, units[row]])
         return chosen
 
-    def _branch_rows(self) -> tuple[list[MarginRow], list[Node]]:
-        """The chosen rows that this step's graph has, and the nodes of all indicators of branches."""
-        margins = self.margins
+    def _branch_values(self, step: int, ensemble: Ensemble) -> tuple[np.ndarray, list[MarginRow]]:
+        """The tests, the gates and the chosen rows of margins on the local particles, and which rows those are."""
+        (tests, gates, margins), context = self._branches, self._context
         rows = [
             at
             for at in self._decisions.margin_rows
@@ -134,75 +136,90 @@ class Panels:
         ]
         if self._of_branches is None or self._of_branches[0] != rows:
             taken = (Take(1, (margins[at.margin],), np.array([at.row])) for at in rows)
-            self._of_branches = rows, [*self.short, *taken]
-        return self._of_branches
+            nodes: list[Node] = [*tests, *gates, *taken]
+            self._of_branches = rows, nodes, bool(graph.inputs_of(nodes) - {"x", "p"})
+        _, nodes, need_noise = self._of_branches
+        values = np.zeros((sum(node.size for node in nodes), len(ensemble.particles)))
+        with context.exchange:
+            if nodes:  # X = (RᵀU)ᵀ Ỹ, which spares each particle the product with R.
+                self._on_all.bind(
+                    nodes, context.settings.grid.time(step), ensemble.R.T @ ensemble.modes, ensemble.centre
+                )
+                for some in blocks(values.shape[1], context.sources.m + len(values)):
+                    p = ensemble.p[:, some]
+                    dW = context.tile(step, ensemble.particles[some], p).dW if need_noise else NOTHING
+                    values[:, some] = self._on_all(ensemble.stored[:, some], dW, p)
+        return values, rows
+
+    def _rarity(self, step: int, tests: np.ndarray, first: int) -> np.ndarray:
+        """One indicator for all `tests`: how few particles take the same way through them. None if no way is rare."""
+        if not len(tests):
+            return tests
+        ways = (np.random.default_rng(0).integers(1, _WAYS, len(tests)) @ tests).astype(np.intp) % _WAYS
+        counts = self._context.exchange.sum(np.bincount(ways, minlength=_WAYS))
+        rare = (counts > 0) & (counts < _SHALLOWEST * self._context.settings.particles)
+        if not rare.any():
+            return tests[:0]
+        chosen, rarity = np.flatnonzero(rare[ways]), np.zeros((1, len(ways)))
+        # Particles that take one way are drawn by turns.
+        rarity[0, chosen] = 1 / (counts[ways[chosen]] + (first + chosen) * (step + 1) * GOLDEN % 1)
+        return rarity
 
     def _find(
         self, step: int, ensemble: Ensemble, axes: np.ndarray, defects: np.ndarray, draws: range
     ) -> Panel:
         """The extremes of the branches, of `axes` and of projected `defects`. Each draw takes other particles."""
-        rows, nodes = self._branch_rows()
-        # For each indicator, `sides` says whether its largest values are wanted (0), or its least (1).
-        sides: list[tuple[int, ...]] = [(0, 1)] * sum(node.size for node in self.short) + [
-            (at.side,) for at in rows
-        ]
-        of_branches = len(sides)
-        sides += [*[(0, 1)] * len(axes[:_AXES]), (0,)] if len(axes) else []
-        sizes = np.array([0.0] * len(sides) + [math.sqrt(ensemble.gramian.trace())] * len(defects))
-        sides += [(0, 1)] * len(defects)
-        if not sides:
-            return Panel()
-        indicators = np.empty((len(sides), len(ensemble.particles)))
-        with self._context.exchange:
-            if nodes:  # X = (RᵀU)ᵀ Ỹ, which spares each particle the product with R.
-                self._on_all.bind(
-                    nodes,
-                    self._context.settings.grid.time(step),
-                    ensemble.R.T @ ensemble.modes,
-                    ensemble.centre,
-                )
-                indicators[:of_branches] = self._on_all(ensemble.stored, NOTHING, ensemble.p)
-            if len(axes):
-                _along(
-                    axes @ ensemble.R, ensemble.stored, indicators[of_branches : len(sides) - len(defects)]
-                )
-            if len(defects):
-                indicators[-len(defects) :] = defects
-        return self._extremes(indicators, sides, sizes, ensemble.particles.start, step, draws)
-
-    def _extremes(
-        self, indicators: np.ndarray, sides: list, sizes: np.ndarray, first: int, step: int, draws: range
-    ) -> Panel:
-        exchange, total, each = (
-            self._context.exchange,
-            self._context.settings.particles,
-            np.arange(len(sides)),
+        (values, rows), first = self._branch_values(step, ensemble), ensemble.particles.start
+        tests, gates, margins = np.vsplit(
+            values, np.cumsum([sum(n.size for n in kind) for kind in self._branches[:2]])
         )
-        share = (_STRIDE**0.5 - _STRIDE**-0.5) / total
+        rarity, along = (
+            self._rarity(step, tests, first),
+            _along(axes @ ensemble.R, ensemble.stored) if len(axes) else values[:0],
+        )
+        # Each indicator has the sides that are wanted, 0 for its largest values and 1 for its least, and its size.
+        both, size = (0, 1), math.sqrt(ensemble.gramian.trace())
+        indicators: list[Indicator] = [
+            *((row, (0,), 0.0) for row in (*rarity, *along[-1:])),
+            *((row, both, 0.0) for row in (*gates, *along[:-1])),
+            *((row, (at.side,), 0.0) for row, at in zip(margins, rows, strict=True)),
+            *((row, both, size) for row in defects),
+        ]
+        draws = range(draws.start, draws.start + _STRIDE) if len(rarity) else draws
+        return self._extremes(indicators, first, step, draws) if indicators else Panel()
+
+    def _extremes(self, indicators: list[Indicator], first: int, step: int, draws: range) -> Panel:
+        exchange, share = (
+            self._context.exchange,
+            (_STRIDE**0.5 - _STRIDE**-0.5) / self._context.settings.particles,
+        )
         strides = [_STRIDE**level for level in range(1, 15) if share * _STRIDE**level <= _SHALLOWEST]
         subsets = [(1, 0), *((stride, (step + draw) % stride) for stride in strides for draw in draws)]
-        values, numbers = np.full((2, len(subsets), 2, len(sides)), -np.inf)
+        values, numbers = np.full((2, len(subsets), len(indicators), 2), -np.inf)
         for at, (stride, offset) in enumerate(subsets):
             start = (offset - first) % stride
-            if (part := np.ascontiguousarray(indicators[:, start::stride])).size:
-                columns = np.array([part.argmax(axis=1), part.argmin(axis=1)])
-                values[at], numbers[at] = part[each, columns] * [[1], [-1]], first + start + stride * columns
-        values = np.nan_to_num(values, nan=-np.inf, neginf=-np.inf)
+            for i, (row, sides, _) in enumerate(indicators):
+                part = row[start::stride]
+                for side in ((0, 1) if stride == 1 else sides) if part.size else ():
+                    column = part.argmin() if side else part.argmax()
+                    values[at, i, side], numbers[at, i, side] = part[column], first + start + stride * column
+        values = np.nan_to_num(np.where(numbers < 0, -np.inf, values * [1, -1]), nan=-np.inf, neginf=-np.inf)
         best = exchange.largest(values)
         numbers = -exchange.largest(np.where(values == best, -numbers, -np.inf))  # The first of equals wins.
-        varies = best[0].sum(axis=0) > _FLAT * (np.abs(best[0]).max(axis=0) + sizes)
         weights: dict[int, float] = {}
         for (stride, _), found in zip(subsets, numbers.tolist(), strict=True):
-            for row in np.flatnonzero(varies):
-                for number in (found[side][row] for side in sides[row]):
-                    weight = share * stride / len(draws) if stride > 1 else share
-                    weights.setdefault(int(number), min(weight, _SHALLOWEST))
+            weight = min(share * stride / len(draws), _SHALLOWEST) if stride > 1 else min(share, _SHALLOWEST)
+            for (_, sides, size), ends, pair in zip(indicators, best[0].tolist(), found, strict=True):
+                if sum(ends) > _FLAT * (max(map(abs, ends)) + size):
+                    weights = {int(pair[side]): weight for side in sides} | weights
         return Panel(tuple(weights), tuple(weights.values()))
 
 
-def _along(axes: np.ndarray, stored: np.ndarray, out: np.ndarray) -> None:
+def _along(axes: np.ndarray, stored: np.ndarray) -> np.ndarray:
     """The leading coordinates of each particle, and in the last row its leverage: the sum of squares of all."""
+    along = np.empty((len(axes[:_AXES]) + 1, stored.shape[1]))
     for piece in pieces(range(stored.shape[1]), 2**16 // len(axes)):
         columns = slice(piece.start, piece.stop)
         z = multiplied(axes, stored[:, columns])
-        out[:-1, columns], out[-1, columns] = z[: len(out) - 1], np.einsum("in,in->n", z, z)
+        along[:-1, columns], along[-1, columns] = z[:_AXES], np.einsum("in,in->n", z, z)
+    return along

@@ -8,7 +8,7 @@ import numpy as np
 from dlr_mpi.control.algebra import sketching, variance
 from dlr_mpi.control.context import Context
 from dlr_mpi.control.fitting import Regression
-from dlr_mpi.control.panel import GOLDEN, Held, Panel, blocks
+from dlr_mpi.control.panel import Held, Panel, blocks
 from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.equation.sources import Tile
 from dlr_mpi.kernels.products import multiplied
@@ -28,8 +28,8 @@ _INNER = 0.1  # A value that others are made from is fitted this much closer, as
 class Training:
     """The values that need a fit, on the particles of a panel. Making one, and `fit`, are collective.
 
-    A fit must hold for the steps to come. So each particle is first moved along its drift, by a number of steps of its
-    own between 0 and `lead`.
+    A fit must hold for the steps to come. So each particle is first moved along its drift, by as many steps as `leads`
+    gives it.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class Training:
         ensemble: Ensemble,
         part: str,
         panel: Panel,
-        lead: float,
+        leads: np.ndarray,
     ) -> None:
         self._context, self._step, self._ensemble, self._part = context, step, ensemble, part
         form, held = context.sweep.form(step, len(ensemble.U)), Held(panel, ensemble, context.team)
@@ -58,9 +58,10 @@ class Training:
         Y = held.Y.copy()
         with context.exchange:
             tile = context.tile(step, held.particles, held.p)
-            leads = lead * (np.array(held.places) * GOLDEN % 1)
             for columns in self._blocks:
-                Y[:, columns] = self._evaluate(fused, columns, tile.columns(columns), leads[columns])
+                Y[:, columns] = self._evaluate(
+                    fused, columns, tile.columns(columns), leads[held.places[columns]]
+                )
         context.exchange.raise_failure()
         self._inputs = {"Y": Y, **context.dynamics.model.inputs(Y, tile)}
         self._spread = math.sqrt(variance(held.gathered(self._whole)[:, : panel.bulk]))

@@ -95,9 +95,26 @@ def test_a_term_for_one_particle_in_a_thousand_is_kept(name):
 @pytest.mark.parametrize("name", ["a parameter", "a function that is not traced"])
 def test_without_their_indicators_such_particles_are_lost(name, monkeypatch):
     drift, settings = RARE[name]
-    monkeypatch.setattr(tails, "branches", lambda roots: ([], []))
+    monkeypatch.setattr(tails, "branches", lambda roots: tails.Branches([], [], []))
     monkeypatch.setattr(steering, "_PROJECTIONS", 0)
     assert error(simulation(drift, parameters=lambda random: random.uniform(1), **settings)) > 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("integrator", ["euler", "rk4"])
+def test_a_rare_way_through_two_common_branches_is_kept(integrator):
+    def drift(t, x, p):
+        if x[9] > 0.9 and p[0] > 0.96:
+            return 25 * BUMP[:, 0] - np.tanh(x)
+        return -np.tanh(x)
+
+    sde = dlr.SDE(
+        DIM, drift, dlr.Additive(WAVES), np.zeros(DIM), parameters=lambda r: r.uniform(1), vectorized=False
+    )
+    sim = dlr.Simulation(
+        sde, rank=dlr.Adaptive(1e-2, 30), particles=4000, t_end=1, dt=0.05, integrator=integrator
+    )
+    assert error(sim) < 1 and 0 < (ensemble(sim)[33] > 3).mean() < 0.004
 
 
 def pulse(t, x):
