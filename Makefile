@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 PROCESSES ?= 2
+# The benchmarks compare with this commit, which is the last release.
+BASELINE ?= b9d8b1f
 # The numbers of processes on which tests/mpi runs.
 MPICH_COUNTS ?= 1 2 3 4
 OPEN_MPI_COUNTS ?= 2 3
@@ -55,8 +57,11 @@ cluster-stack:
 paper: $(VENV)/.has-mpich
 	$(BIN)/python jobs/paper/reproduce.py --launcher "$(LAUNCH) -n $(PROCESSES)"
 
-bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks
+bench: $(VENV)/.has-bench build/$(BASELINE)
+	$(BIN)/python -m benchmarks --baseline build/$(BASELINE)
+
+build/$(BASELINE):
+	mkdir -p $@.part && git archive $(BASELINE) dlr_mpi | tar -x -C $@.part && mv $@.part $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,8 +1,9 @@
-"""Steps of this checkout and of the one that --baseline names, which take turns in two sets of processes."""
+"""Runs and steps of this checkout and of the one that --baseline names, which take turns in two sets of processes."""
 
 import contextlib
 import json
 import os
+import statistics
 import subprocess
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measure import ROOT, command, quick, report, sized
+from benchmarks.whole_runs import models
 
 # name: (model, its options, settings), and the steps in a turn
 STEPS = {
@@ -31,17 +33,15 @@ def _large(particles: int, shadows: int, points: int | None = 16, steps: int = 1
 
 
 @contextlib.contextmanager
-def _worker(checkout: Path, processes: int) -> Iterator[Callable[[Any, int], float]]:
+def _worker(checkout: Path, processes: int) -> Iterator[Callable[..., float]]:
     start = command("-P", Path(__file__).with_name("workloads.py"), processes=processes)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(start, env=os.environ | {"PYTHONPATH": str(checkout)}, **pipes) as worker:
 
-        def ask(workload: Any, steps: int) -> float:
-            name, options, settings = workload
-            small = settings | {"particles": sized(settings["particles"])}
-            print(json.dumps([[name, options, small], steps]), file=worker.stdin, flush=True)
+        def ask(*call: Any) -> float:
+            print(json.dumps(call), file=worker.stdin, flush=True)
             if not (answer := worker.stdout.readline()):
-                raise RuntimeError(f"a step of {name} failed in {checkout}")
+                raise RuntimeError(f"{call} failed in {checkout}")
             used, taken = json.loads(answer)
             if not checkout.samefile(used):
                 raise RuntimeError(f"Python took dlr-mpi from {used}, not from {checkout}")
@@ -57,9 +57,42 @@ def _contest(processes: int = 1) -> Iterator[Callable[..., np.ndarray]]:
 
         def race(*workloads: Any, turns: int = 15) -> np.ndarray:
             count = 5 if quick() else turns
-            return np.array([[[ask(*w) for ask in (new, old)] for w in workloads] for _ in range(count)])
+            calls = [
+                ("seconds", (name, options, settings | {"particles": sized(settings["particles"])}), steps)
+                for (name, options, settings), steps in workloads
+            ]
+            return np.array([[[ask(*call) for ask in (new, old)] for call in calls] for _ in range(count)])
 
         yield race
+
+
+def _whole_runs(name: str, *contestants: tuple[Callable[..., float], bool]) -> np.ndarray:
+    """The median seconds of each worker, after a small run that loads its kernels."""
+    sizes = [sized(2000), *[sized(100_000)] * (1 if quick() else 3)]
+    times = [[ask("whole_run", name, particles, apart) for ask, apart in contestants] for particles in sizes]
+    return np.median(times[1:], axis=0)
+
+
+def baseline_plain() -> None:
+    """Whole runs of the plain models, M = 100,000, Adaptive(1e-2), against the baseline."""
+    gains = []
+    with _worker(ROOT, 1) as new, _worker(Path(os.environ["DLR_BENCH_BASELINE"]), 1) as old:
+        for name in models():
+            ours, theirs = _whole_runs(name, (new, False), (old, False))
+            report(
+                f"{name}: {ours:.3g} s against {theirs:.3g} s, faster by", theirs / ours, "times", least=1.5
+            )
+            gains.append(theirs / ours)
+    report("in the geometric mean", statistics.geometric_mean(gains), "times", least=3)
+
+
+def plain_two_processes() -> None:
+    """Those runs on two processes against one, beside the gain in throughput from two independent runs."""
+    with _worker(ROOT, 1) as one, _worker(ROOT, 2) as two:
+        for name in models():
+            alone, shared, apart = _whole_runs(name, (one, False), (two, False), (two, True))
+            label = f"{name}: independent runs gain {2 * alone / apart:.2f}, and one run"
+            report(label, alone / shared, "times", least=min(1.6, 0.8 * 2 * alone / apart))
 
 
 def baseline_steps() -> None:
@@ -68,14 +101,3 @@ def baseline_steps() -> None:
         for name, workload in (STEPS | {"sadr, d = 10,000": _large(100_000, 32)}).items():
             ((new, old),) = np.median(race(workload), axis=0)
             report(f"{name}: {1e3 * new:.3g} ms, over the baseline's", new / old, "times", most=1.05)
-
-
-def baseline_overhead() -> None:
-    """What more processes do not shorten, for implicit, sampled sadr at d = 10,000, against the baseline."""
-    with _contest(processes=2) as race:
-        ((new, old),) = np.median(race(_large(256, 0)), axis=0)
-        # Shadows are never sampled. Without fits, and in short turns, their time stands out from the noise.
-        times = race(*(_large(32, shadows, points=None, steps=16) for shadows in (0, 32)), turns=100)
-    report(f"M = 256, no shadows, 2 processes: {1e3 * new:.3g} ms, faster by", old / new, "times", least=4)
-    shadow, old_shadow = np.median(times[:, 1] - times[:, 0], axis=0) / 16
-    report(f"a shadow's step: {1e6 * shadow:.3g} us, faster by", old_shadow / shadow, "times", least=2)

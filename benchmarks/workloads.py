@@ -1,11 +1,13 @@
 """Steps to time, on whichever dlr-mpi is on the path. `baseline` runs this file, and imports nothing of it.
 
-It reads lines of JSON, each the arguments of `seconds`, and answers each with a line.
+It reads lines of JSON, each a function's name and its arguments, and answers each with a line.
 """
 
 import functools
 import json
 import logging
+import os
+import runpy
 import sys
 import time
 from pathlib import Path
@@ -36,6 +38,25 @@ def simulation(text: str) -> dlr.Simulation:
     return sim
 
 
+def whole_run(name: str, particles: int, apart: bool) -> float:
+    """Collective. For a plain model at Adaptive(1e-2), with its set-up. Processes `apart` each make a run."""
+    file = os.environ.get("DLR_BENCH_MODELS") or Path(__file__).with_name("plain_models.py")
+    model = next(make for make in runpy.run_path(str(file))["MODELS"] if make.__name__ == name)()
+    stiff = [] if model["stiff"] is None else [dlr.Linear(model["stiff"], implicit=True)]
+    world = MPI.COMM_WORLD
+    world.Barrier()
+    began = time.perf_counter()
+    sde = dlr.SDE(
+        len(model["start"]),
+        [*stiff, model["drift"]],
+        dlr.MatrixFree(model["noise"], model["m"]),
+        model["start"],
+    )
+    grid = {"t_end": model["t_end"], "dt": model["dt"], "comm": MPI.COMM_SELF if apart else world}
+    dlr.Simulation(sde, rank=dlr.Adaptive(1e-2, 128), particles=particles, **grid).run()
+    return world.allreduce(time.perf_counter() - began, MPI.MAX)
+
+
 def seconds(workload: Any, steps: int) -> float:
     """Collective. For a step, on average."""
     sim = simulation(json.dumps(workload))
@@ -56,7 +77,8 @@ def main() -> None:
             time.sleep(0.002)  # the other contestant has the cores
         if not (line := world.bcast(line).strip()):
             return
-        taken = seconds(*json.loads(line))
+        function, *arguments = json.loads(line)
+        taken = {"seconds": seconds, "whole_run": whole_run}[function](*arguments)
         if world.rank == 0:
             print(json.dumps([str(CHECKOUT), taken]), flush=True)
 

@@ -26,7 +26,8 @@ def memory_needed(settings: SolverSettings, dim: int, processes: int, sharing: i
     """About how many bytes `sharing` processes need with the root among them, beside the model's own."""
     particles, rank = math.ceil(settings.particles / processes), settings.max_rank
     shadows = _COPIES_OF_SHADOWS * math.ceil(min(settings.shadows, settings.particles) / processes)
-    each = rank * (particles + _COPIES_OF_MODES * dim) + shadows * dim
+    tries_steps = bool(settings.adaptive or settings.sample)  # Such a run holds Y twice.
+    each = rank * ((1 + tries_steps) * particles + _COPIES_OF_MODES * dim) + shadows * dim
     panel = min(_PANEL_COLUMNS[0] + _PANEL_COLUMNS[1] * rank, 6 * settings.particles) * dim
     return int(8 * (sharing * each + panel) + program_bytes(sharing))
 
