@@ -58,7 +58,8 @@ CASES = {
         compiled.time_against_error,
         full_order.replays,
         baseline.baseline_steps,
-        baseline.baseline_overhead,
+        baseline.baseline_plain,
+        baseline.plain_two_processes,
         steps.sadr,
         steps.projected,
         steps.plain_functions,
@@ -79,7 +80,7 @@ CASES = {
         vectorised.vectorised,
     )
 }
-ON_TWO_CORES = {"two-processes", "allen-cahn-2d", "baseline-overhead"}
+ON_TWO_CORES = {"two-processes", "allen-cahn-2d", "plain-two-processes"}
 
 
 def machine() -> str:
