@@ -101,6 +101,12 @@ def test_the_file_of_a_curve_opens_and_is_shown(tmp_path):
     assert plot(file).read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_rare_event_on_several_levels_is_not_counted_for_long():
+    answer = dlr.estimate(OU, first, t_end=1, dt=0.25, above=3.8, rtol=0.4, minutes=0.5)
+    assert_near(answer, norm.sf(3.8 / math.sqrt(-math.expm1(-2) / 2)))
+    assert answer.met and answer.rare and answer.integrator == "heun"
+
+
 def test_a_rare_event_resumes_to_the_answer_of_an_untouched_estimate(tmp_path):
     asked = {"above": 5, "rtol": 0.1, "file": tmp_path / "rare.h5", "resume": True} | ONE_STEP
     answer, minutes = None, 0.0

@@ -108,14 +108,13 @@ class Costs:
         ).particles
 
     @np.errstate(all="ignore")
-    def needs(self, interval: Interval, still: bool = True) -> np.ndarray:
-        """For each number by itself, about the least work that its tolerance `still` needs, or needs in all."""
+    def needs(self, interval: Interval) -> np.ndarray:
+        """For each number by itself, about the least work that its tolerance needs in all."""
         question, levels, tolerance = self._question, len(interval.means), interval.widest_tolerance
         costs, spreads = np.array([self.particle(level) for level in range(levels)]), interval.spreads.copy()
-        if (
-            question.kind == "above"
-        ):  # An event that was never seen is likelier than half the interval at best.
-            spreads[0] += np.sqrt(interval.half) * (interval.value == 0) * (tolerance > 2 * question.atol)
+        if question.kind == "above":  # One that can't be told from zero has the chance `half` at best.
+            is_unseen = (interval.value <= interval.half) & (tolerance > 2 * question.atol)
+            spreads[0] = np.maximum(spreads[0], np.sqrt(interval.half) * is_unseen)
         sampling = (question.z * np.sqrt(costs) @ (spreads / tolerance)) ** 2 + costs @ (
             interval.unseen / tolerance
         )
@@ -124,7 +123,6 @@ class Costs:
         refining = np.where(
             interval.settled & (more_levels > 0), self.opening(levels - 1) * 2**more_levels, 0.0
         )
-        sampling = np.maximum(sampling - costs @ interval.particles, 0) if still else sampling
         return np.nan_to_num(sampling + refining, posinf=math.inf) * (tolerance > 0)
 
     def is_endless(self, interval: Interval) -> np.ndarray:

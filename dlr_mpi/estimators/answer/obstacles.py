@@ -91,7 +91,7 @@ def find(interval: Interval, costs: Costs, owned: np.ndarray, failures: np.ndarr
                 f"It is so near zero that it takes over {_FAR_HARDER:g} times as long as most others. Give atol, "
                 "the error that you can accept near zero, or ask for it alone."
             )
-            usual = np.median(costs.needs(interval, still=False)[owned])
+            usual = np.median(needs[owned])
             add("harder", needs > max(_FAR_HARDER * usual, _LONG), reason)
     return found
 

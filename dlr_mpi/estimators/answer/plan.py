@@ -103,10 +103,11 @@ class Planner:
 
     def remaining(self) -> float:
         """The least work that the tolerance still needs."""
-        return sum(
-            self.costs[at].needs(interval)[self.pursued(at) & ~interval.met].max(initial=0)
-            for at, interval in self.intervals.items()
-        )
+        total = 0.0
+        for at, interval in self.intervals.items():
+            needs = self.costs[at].needs(interval)[self.pursued(at) & ~interval.met].max(initial=0)
+            total += max(needs - sum(level.work for level in interval.estimator.levels), 0)
+        return total
 
     def _forecast(self, at: int, pursued: np.ndarray) -> float:
         interval, costs = self.intervals[at], self.costs[at]

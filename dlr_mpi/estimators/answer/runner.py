@@ -125,10 +125,9 @@ class Runner:
         seconds, order, waiting = math.inf, state.orders[0], collections.Counter(state.orders)
         if question.minutes and (planner := self._planner()).intervals:
             if (seconds := 60 * question.minutes - state.seconds) <= 0:
-                more = duration(min(planner.remaining() * self._pace[1], 1e300))
-                self._shortfall = (
-                    f"The time ran out, at minutes = {question.minutes:g}. It needs about {more} more."
-                )
+                needs = min(planner.remaining() * self._pace[1], 1e300)
+                more = f" It needs at least {duration(needs)} more." * bool(needs >= 1)
+                self._shortfall = f"The time ran out, at minutes = {question.minutes:g}.{more}"
                 return None
             order = max(
                 waiting, key=lambda each: self._lag(each) * waiting[each]
