@@ -2,13 +2,15 @@
 
 import csv
 import math
+import os
+import signal
 
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 import dlr_mpi as dlr
-from dlr_mpi.estimators.answer import obstacles
+from dlr_mpi.estimators.answer import obstacles, subsets
 from dlr_mpi.results.export import export
 from dlr_mpi.results.info import describe, summary
 from dlr_mpi.results.plot import plot
@@ -107,14 +109,21 @@ def test_a_rare_event_on_several_levels_is_not_counted_for_long():
     assert answer.met and answer.rare and answer.integrator == "heun"
 
 
-def test_a_rare_event_resumes_to_the_answer_of_an_untouched_estimate(tmp_path):
-    asked = {"above": 5, "rtol": 0.1, "file": tmp_path / "rare.h5", "resume": True} | ONE_STEP
-    answer, minutes = None, 0.0
-    while not (answer and answer.rare):  # It ends after the first batch of subset simulation.
-        minutes += 0.002
-        answer = dlr.estimate(BROWNIAN, first, minutes=minutes, **asked)
+def test_a_rare_event_resumes_to_the_answer_of_an_untouched_estimate(tmp_path, monkeypatch):
+    asked, file, batch = {"above": 5, "rtol": 0.1} | ONE_STEP, tmp_path / "rare.h5", subsets.batch
+
+    def then_a_signal(*arguments):
+        tally = batch(*arguments)
+        os.kill(os.getpid(), signal.SIGUSR1)
+        return tally
+
+    with monkeypatch.context() as patch, pytest.raises(dlr.Stopped):
+        patch.setattr(subsets, "batch", then_a_signal)
+        dlr.estimate(BROWNIAN, first, file=file, **asked)
+    assert summary(file)["rare"] and not summary(file)["met"]
     resumed, untouched = (
-        dlr.estimate(BROWNIAN, first, **asked | more) for more in ({}, {"file": None, "resume": False})
+        dlr.estimate(BROWNIAN, first, file=file, resume=True, **asked),
+        dlr.estimate(BROWNIAN, first, **asked),
     )
     assert resumed.met and (resumed.low, resumed.high) == (untouched.low, untouched.high)
 
