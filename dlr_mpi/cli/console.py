@@ -29,9 +29,8 @@ class _Messages(logging.Handler):
 @contextlib.contextmanager
 def showing_messages() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(
-            errors="backslashreplace"
-        )  # A compute node's locale may lack a name's letters.
+        # A compute node's locale may lack a name's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     handler, before = _Messages(), (log.level, log.propagate)
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -172,6 +172,11 @@ class SDE:
         return f"<SDE of dim {self.dim}: {drift} drift, {noise} noise>"
 
 
+def check_sde(given: Any) -> None:
+    if not isinstance(given, SDE):
+        raise checks.refuse("sde", given, "pass a dlr_mpi.SDE, such as dlr_mpi.models.sadr()")
+
+
 def with_observables(sde: SDE, observables: Mapping[str, Observable]) -> SDE:
     """The same equation, with these in place of its own."""
     other, equation = copy.copy(sde), sde._equation

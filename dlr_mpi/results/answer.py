@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlr_mpi.common.durations import duration
-from dlr_mpi.errors import InputError
+from dlr_mpi.results.phrases import aligned
 from dlr_mpi.results.stored import ResultFile, StoredFile, xarray
 
 FOR_EACH = ("value", "low", "high", "tolerance", "bias")  # These have an entry for each number.
@@ -62,9 +62,8 @@ class Answer:
     bias: Any = math.nan  # It bounds the bias of the shortest step, and is part of the interval.
     levels: tuple[Level, ...] = ()
     seconds: float = 0.0
-    plain_paths: float = (
-        math.nan
-    )  # Plain Monte Carlo needs so many, in the shortest step, for the same interval.
+    # Plain Monte Carlo needs so many paths, in the shortest step, for the same interval.
+    plain_paths: float = math.nan
     plain_seconds: float = math.nan
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -119,10 +118,7 @@ class StoredAnswer(ResultFile, Answer):
         else:  # Release 0.2 gave one number, by counting and by Euler's scheme.
             facts |= {"each_met": facts["met"], "integrator": "euler"}
         Answer.__init__(self, **facts, levels=tuple(map(Level, *columns)))
-        if checksum(self) != file.attrs["checksum"]:
-            raise InputError(
-                f"{file.path} is damaged: its numbers do not match their checksum; restore it from a copy"
-            )
+        file.check_checksum(checksum(self))
 
 
 def _facts(answer: Answer) -> str:
@@ -196,12 +192,6 @@ def headline(answer: Answer) -> str:
     return f"{subject(answer)} = {value}, from {low} to {high} {confidence}{unmet}"
 
 
-def _aligned(rows: list[list[str]]) -> Iterator[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    yield ""
-    yield from ("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
-
-
 def _numbers(answer: Answer) -> Iterator[str]:
     """Some of the numbers, evenly spread."""
     count, (names, *every) = len(axes_of(answer)), number_rows(answer)
@@ -217,7 +207,7 @@ def _numbers(answer: Answer) -> Iterator[str]:
                 "not met" * (not met),
             ]
         )
-    yield from _aligned(rows)
+    yield from ("", *aligned(rows))
     if len(every) > _SHOWN:
         yield f"These are {_SHOWN} of the {len(every):,} numbers."
 
@@ -245,7 +235,7 @@ def report(answer: Answer) -> Iterator[str]:
                 duration(level.seconds),
             ]
         )
-    yield from _aligned(rows)
+    yield from ("", *aligned(rows))
     yield ""
     if np.all(answer.rare):
         yield "The event is too rare to count, so the particles come from subset simulation."

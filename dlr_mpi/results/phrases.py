@@ -1,6 +1,7 @@
 """The words for errors and means that a run's summary, `info` and the figure share."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,12 @@ def error_text(error: float, spread: float) -> str:
 def field_text(spread: float, error: float, step_error: float) -> str:
     errors = f"; low-rank error {error_text(error, spread)}; step error {error_text(step_error, spread)}"
     return f"spread {spread:.3g}" + ("" if math.isnan(error) else errors)
+
+
+def aligned(rows: Sequence[Sequence[str]], pad: Callable[[str, int], str] = str.rjust) -> list[str]:
+    """The lines of a table, each of whose columns is as wide as its widest cell."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(pad, row, widths)).rstrip() for row in rows]
 
 
 def percent(share: float) -> str:

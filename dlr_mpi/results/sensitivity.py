@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlr_mpi.common.durations import duration
-from dlr_mpi.errors import InputError
+from dlr_mpi.results.phrases import aligned
 from dlr_mpi.results.stored import ResultFile, StoredFile, xarray
 
 KINDS = ("first", "total")
@@ -123,10 +123,7 @@ class StoredSensitivity(ResultFile, Sensitivity):
             coords=file.dataset("coords")[...] if file.holds("coords") else None,
             fields={name: tuple(shape) for name, shape in shapes.items()} or None,
         )
-        if checksum(arrays_of(self).values()) != file.attrs["checksum"]:
-            raise InputError(
-                f"{file.path} is damaged: its numbers do not match their checksum; restore it from a copy"
-            )
+        file.check_checksum(checksum(arrays_of(self).values()))
 
 
 def arrays_of(result: Sensitivity) -> dict[str, np.ndarray]:
@@ -216,6 +213,4 @@ def _summary(values: np.ndarray, variance: np.ndarray) -> str:
 
 def _table(heading: str, *columns: Iterable[str]) -> Iterator[str]:
     rows = [("input", "first-order", "total"), *zip(*columns, strict=True)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    yield from ("", heading)
-    yield from ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    yield from ("", heading, *aligned(rows, str.ljust))

@@ -68,6 +68,13 @@ class StoredFile:
             f"{self.path} is damaged: {what} does not match its checksum; {resumed}restore it from a copy"
         )
 
+    def check_checksum(self, found: int) -> None:
+        """For a small file, whose numbers have one checksum between them."""
+        if found != self.attrs["checksum"]:
+            raise InputError(
+                f"{self.path} is damaged: its numbers do not match their checksum; restore it from a copy"
+            )
+
     def _text(self, name: str) -> str:
         return bytes(self.dataset(name)[()]).decode(errors="replace")
 

@@ -14,7 +14,7 @@ from dlr_mpi.ensemble.ensemble import pieces
 from dlr_mpi.equation.initial import Samples, read_from
 from dlr_mpi.equation.observations import listed
 from dlr_mpi.equation.schedule import Schedule
-from dlr_mpi.equation.sde import SDE, Equation
+from dlr_mpi.equation.sde import SDE, Equation, check_sde
 from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError
 from dlr_mpi.methods.dynamics import Dynamics
@@ -50,8 +50,7 @@ class Setup:
             start = team.on_root(functools.partial(find_start, start))
         self.start: Kept | None = start
         with team.together():
-            if not isinstance(sde, SDE):
-                raise checks.refuse("sde", sde, "pass a dlr_mpi.SDE, such as dlr_mpi.models.sadr()")
+            check_sde(sde)
             self.equation = equation = Equation.of(sde)
             if self.start:
                 settings = settings_after(self.start, arguments, equation)

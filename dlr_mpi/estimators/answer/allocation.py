@@ -30,10 +30,8 @@ def allocate(
     """
     hardest = np.argsort(-np.nan_to_num(interval.half / aims))[:_HARDEST]
     aims, ratio, tail = aims[hardest], interval.ratio[hardest], interval.tail[hardest]
-    t, bias = (
-        np.minimum(interval.t[hardest], _MOST_T * interval.question.z),
-        interval.clear_bias[hardest] / aims,
-    )
+    t = np.minimum(interval.t[hardest], _MOST_T * interval.question.z)
+    bias = interval.clear_bias[hardest] / aims
     spreads, unseen = (np.nan_to_num(each[:, hardest] / aims) for each in (interval.spreads, interval.unseen))
     counts, bias, opened = interval.particles.astype(float), np.nan_to_num(bias), 0.0
     decay = np.clip(np.nan_to_num(spreads[-1] / spreads[len(spreads) - 2], nan=1), 0.5, 1)

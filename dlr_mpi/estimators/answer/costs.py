@@ -18,18 +18,15 @@ from dlr_mpi.estimators.times import MOST_STEPS
 
 SECOND = 1e9  # in units of work
 ENDLESS = 100 * 365 * 86400 * SECOND  # A century of one core is a year on a hundred.
-_PILOT_WORK = 0.01 * SECOND
-_PILOT = {True: (200, 4000), False: (32, 1000)}  # its fewest and most particles, on level 0 and on the others
-_SUMMING, _SUMMING_EACH, _SORTING = (
-    15,
-    4,
-    20,
-)  # A particle's part in the sums, and in each number's; a sort's factor.
-_FEWEST = 32  # particles of a batch, for a variance
+_FIRST_WORK = 0.01 * SECOND
+# These are the fewest and the most particles of a first batch, on level 0 and on the others.
+_FIRST_PARTICLES = {True: (200, 4000), False: (32, 1000)}
+# These are a particle's work in the sums, its further work for each number, and the factor of a sort.
+_SUMMING, _SUMMING_EACH, _SORTING = 15, 4, 20
+_FEWEST = 32  # A batch needs so many particles to give a variance.
 _FEWEST_AT_LOW_RANK = 1024  # An engine neither traces nor samples for fewer.
-_BEYOND = (
-    20  # With so many particles of a batch beyond a quantile, its bias is negligible beside its scatter.
-)
+# With so many particles of a batch beyond a quantile, its bias is negligible beside its scatter.
+_BEYOND = 20
 _FIRST_GROUPS, _LATER_GROUPS = 48, 12  # of subset simulation: in the first batch, and at the least in others
 # Subset simulation of a chance P takes this times (ln P)² paths, over the relative variance. It was measured.
 _RARE_PATHS = 7.0
@@ -92,7 +89,8 @@ class Costs:
 
     def opening(self, level: int) -> float:
         """Of a level's probe and first batch."""
-        particles, steps = self.pilot(level), self._question.times.count(self._estimator.halvings + level)
+        particles = self.first_particles(level)
+        steps = self._question.times.count(self._estimator.halvings + level)
         probing = steps * (probe.PATHS * self.work.full + probe.RUNS * self.work.tile) * bool(level)
         return probing + self.batch(level, particles, self.tolerance(level, particles))
 
@@ -128,15 +126,15 @@ class Costs:
     def is_endless(self, interval: Interval) -> np.ndarray:
         return self.needs(interval) > ENDLESS
 
-    def pilot(self, level: int) -> int:
+    def first_particles(self, level: int) -> int:
         """The particles of a level's first batch."""
         if self._estimator.rare:
             groups = _LATER_GROUPS if level else _FIRST_GROUPS
             # At low rank the steering is most of the work, so more particles cost little and may spare a batch.
             groups *= 2 if self.tolerance(level, groups * subsets.GROUP) else 1
             return min(groups, self._most_groups()) * subsets.GROUP
-        fewest, most = _PILOT[level == 0]
-        count = min(max(int(_PILOT_WORK / (self.steps(level) * self.work.full)), fewest), most)
+        fewest, most = _FIRST_PARTICLES[level == 0]
+        count = min(max(int(_FIRST_WORK / (self.steps(level) * self.work.full)), fewest), most)
         return min(max(count, self.fewest()), self._question.available, self.most_held(level))
 
     def fewest(self) -> int:

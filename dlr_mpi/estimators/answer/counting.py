@@ -18,7 +18,7 @@ from dlr_mpi.estimators.answer.state import Order, Route, Tally, norm
 _GROUPS = 1024  # Their scatter gives the standard error to 2%.
 _EXTREMES, _TYPICAL = 32, 48  # The first set has so many extreme values, and so many particles at random.
 FIRST_REPLAYS = _EXTREMES + _TYPICAL + 48  # The last are about those with the outermost states.
-_WATCH = 0.05  # Replays from all over the batch take at least this share of the low-rank run's work.
+_SCATTERED = 0.05  # Replays from all over the batch take at least this share of the low-rank run's work.
 _ROUNDING = 10.0  # No particle has so many times the largest rounding among the replayed ones.
 _FALL = 3  # With this power of the distance from a threshold, π falls off beyond the largest error.
 
@@ -94,11 +94,9 @@ def _chances(
     in the sample matter little.
     """
     question, values = paths.question, run.values
-    count, shape, cheapness = (
-        values.shape[2],
-        (values.shape[1], len(paths.points)),
-        run.work / paths.work.full,
-    )
+    count = values.shape[2]
+    shape = (values.shape[1], len(paths.points))
+    cheapness = run.work / paths.work.full
     is_flat = np.zeros((shape[0], 1), bool)
     if question.kind == "mean":
         change = (errors[0] - errors[1:].sum(axis=0)).T
@@ -111,11 +109,11 @@ def _chances(
     spread = _affordable(paths, rough).reshape(shape)
     lasting = np.maximum(np.sqrt(cheapness) * typical / spread, (typical / spread) ** 2)
     needed = np.fmax(lasting, 2 * question.z * largest / (spread * np.sqrt(count)))
-    lasting, needed = (np.clip(np.nan_to_num(each), _WATCH * cheapness, 1) for each in (lasting, needed))
+    lasting, needed = (np.clip(np.nan_to_num(each), _SCATTERED * cheapness, 1) for each in (lasting, needed))
     if question.kind == "mean":
         chance = needed.max()
         return np.full(count, chance), largest * np.sqrt(1 - chance) / chance, float(lasting.max())
-    chance, margins = np.full(count, min(_WATCH * cheapness, 1)), np.abs(errors).max(axis=(0, 2))
+    chance, margins = np.full(count, min(_SCATTERED * cheapness, 1)), np.abs(errors).max(axis=(0, 2))
     for series in np.flatnonzero(margins):
         for of_run in values[:, series]:
             thresholds = paths.points if question.kind == "above" else np.quantile(of_run, paths.points)

@@ -63,10 +63,8 @@ class Table:
     """The normals of some particles, one a column: those of the start, of the parameters, and of each step."""
 
     def __init__(self, rows: dict[str, int], values: np.ndarray) -> None:
-        self.values, self._first = (
-            values,
-            {"initial": 0, "parameters": rows["initial"], "noise": sum(rows.values())},
-        )
+        self.values = values
+        self._first = {"initial": 0, "parameters": rows["initial"], "noise": sum(rows.values())}
 
     def drive(self, problem: Problem, increments: Increments | None = None) -> Problem:
         """`problem`, with its randomness from here. On another grid than the table's it needs its own `increments`."""

@@ -7,9 +7,8 @@ from dlr_mpi.estimators.answer.question import Question
 from dlr_mpi.estimators.answer.state import Estimator, norm
 
 FEWEST_LEVELS = 3  # Two differences are the least that show whether they shrink.
-FEWEST_EXCEPTIONS = (
-    16  # Fewer particles off a value that all others share don't show how far off they can be.
-)
+# Fewer particles off a value that all others share don't show how far off they can be.
+FEWEST_EXCEPTIONS = 16
 FEW_GROUPS = 4  # An error that rests on fewer comes from a heavy tail.
 _SLOWEST = 0.9  # Differences that keep more than this at a halving don't count as shrinking.
 _ROUNDING = 1e-12  # Differences under this share of the value are none.
@@ -59,9 +58,8 @@ class Interval:
         if question.refine:
             self._bound_bias()
         self.half, self.tolerance = self.sampling + self.bias, question.tolerance(self.value)
-        self.widest_tolerance = question.tolerance(
-            np.abs(self.value) + self.half
-        )  # It may turn out to be this.
+        # The tolerance may turn out to be this wide, if the true value lies at the far end of the interval.
+        self.widest_tolerance = question.tolerance(np.abs(self.value) + self.half)
         self.met = self.settled & self.grounded & (self.half <= self.tolerance) & (self.tolerance > 0)
         self.met &= (self.groups >= FEW_GROUPS) | (not estimator.rare)
 

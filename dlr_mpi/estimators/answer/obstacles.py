@@ -9,9 +9,8 @@ from dlr_mpi.estimators.answer.costs import ENDLESS, SECOND, Costs
 from dlr_mpi.estimators.answer.interval import FEW_GROUPS, FEWEST_EXCEPTIONS, Interval
 
 _PATIENCE = 2_000_000  # So many particles wait for exceptions, or for a heavy tail to even out.
-_LONG = (
-    60 * SECOND
-)  # No more work is spent on an event that was never seen, or on a number far harder than the rest.
+# No more work is spent on an event that was never seen, or on a number far harder than the rest.
+_LONG = 60 * SECOND
 _FAR_HARDER = 100.0  # times the median number's work
 # A value counts as zero once its interval is within this share of its spread, or of the levels' means that cancel.
 _NEAR_ZERO, _CANCELLED = 1 / 200, 0.02
@@ -31,12 +30,10 @@ class Obstacle(NamedTuple):
 def find(interval: Interval, costs: Costs, owned: np.ndarray, failures: np.ndarray) -> list[Obstacle]:
     """Each number has one at most. `failures` say why subset simulation does not serve a number, if it was tried."""
     question, estimator, name = interval.question, interval.estimator, interval.question.name
-    value, half, needs, particles = (
-        interval.value,
-        interval.half,
-        costs.needs(interval),
-        interval.particles[0, 0],
-    )
+    value = interval.value
+    half = interval.half
+    needs = costs.needs(interval)
+    particles = interval.particles[0, 0]
     found, is_open = [], owned & ~interval.met
 
     def add(kind: str, numbers: np.ndarray, reason: str) -> None:

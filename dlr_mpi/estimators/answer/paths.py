@@ -8,41 +8,31 @@ from typing import NamedTuple
 import numpy as np
 
 from dlr_mpi.ensemble.full_order import FullOrder
-from dlr_mpi.equation.settings import Adaptive, SolverSettings
+from dlr_mpi.equation.settings import SolverSettings
 from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.estimators.answer.question import Question
 from dlr_mpi.estimators.answer.state import Estimator, Route
 from dlr_mpi.estimators.answer.work import Work
+from dlr_mpi.estimators.batches import LARGEST, MOST_RANK, Interrupted, batch_settings
 from dlr_mpi.estimators.coupling import SharedPaths, Summed, is_due, shuffled
 from dlr_mpi.methods.divergence import Diverged
 from dlr_mpi.methods.dynamics import tile_columns
-from dlr_mpi.parallel.partition import Particles
+from dlr_mpi.parallel.partition import Particles, slices
 from dlr_mpi.parallel.team import Team
 from dlr_mpi.run.engine import Engine
 from dlr_mpi.run.problem import Problem
 
 GAIN = 2.0  # Low rank must be so many times cheaper, since its replays add variance and its work is only counted.
-FIRST_TOLERANCE, _TIGHTEST, _TIGHTER = (
-    3e-2,
-    1e-3,
-    3.0,
-)  # They bound and step the tolerance of an adaptive rank.
-_MOST_RANK = 64  # It bounds a rank that is left to us.
-_SAMPLE_SHARE = 0.2  # Sampling gets this share of the tolerance at a fixed rank too, as replays correct it.
-_LARGEST = 1e150  # A state beyond this has diverged: its square would overflow.
+# An adaptive rank begins at the first of these tolerances, and tightens it by the factor as far as the second.
+FIRST_TOLERANCE, _TIGHTEST, _TIGHTER = 3e-2, 1e-3, 3.0
 _AXES = 8  # The particles at both ends of so many principal axes, and of so many parameters, are replayed.
 _PIECE = 2**20  # So many numbers of X, of Y or of the observable are formed at a time.
 
 
-class Interrupted(RunError):
-    """The batch was given up for a signal or the clock."""
-
-
 class LowRankRun(NamedTuple):
     values: np.ndarray  # (runs, series, n); they may be NaN
-    outermost: (
-        np.ndarray
-    )  # These particles lie farthest out, where the model may do what the modes never saw.
+    # These particles lie farthest out, where the model may do what the modes never saw.
+    outermost: np.ndarray
     work: float  # for one step of one particle
     rank: int
 
@@ -56,29 +46,18 @@ class Paths:
     def __init__(
         self, question: Question, estimator: Estimator, work: Work, team: Team, tick: Callable[[float], bool]
     ) -> None:
-        self.question, self.estimator, self.work, self.team, self._tick = (
-            question,
-            estimator,
-            work,
-            team,
-            tick,
-        )
+        self.question, self.estimator, self.work = question, estimator, work
+        self.team, self._tick = team, tick
         self.points = question.points[estimator.points]
         self.full_work = self.full_seconds = self.low_work = 0.0
 
     def settings(self, level: int, particles: int, tolerance: float = 0.0) -> SolverSettings:
         """For a run at low rank, or with no `tolerance` at full order."""
-        question, sample = self.question, None
-        rank: int | Adaptive = 1
-        if tolerance and isinstance(question.rank, int):
-            rank, sample = min(question.rank, particles), _SAMPLE_SHARE * tolerance
-        elif tolerance:
-            rank = question.rank or Adaptive(tolerance, _MOST_RANK)
-        changes = {"rank": rank, "sample": sample, "particles": particles, "shadows": 0}
-        halvings, integrator = self.estimator.halvings + level, self.estimator.integrator
-        return question.times.settings(halvings, integrator=integrator, **changes).for_dim(
-            question.equation.dim
-        )
+        question, estimator = self.question, self.estimator
+        halvings, integrator = estimator.halvings + level, estimator.integrator
+        return batch_settings(
+            question.times, halvings, question.rank, particles, tolerance, integrator=integrator
+        ).for_dim(question.equation.dim)
 
     def problems(self, level: int, particles: range, stream: int, tolerance: float = 0.0) -> list[Problem]:
         """A level's run, and above level 0 the same in steps twice as long. `particles` pick the columns of arrays."""
@@ -104,10 +83,8 @@ class Paths:
     ) -> np.ndarray:
         """The values (runs, series, n). Unless `strict`, they may be NaN."""
         team, began = self.team, time.perf_counter()
-        values, mine = (
-            np.zeros((len(problems), len(self.estimator.series), len(particles))),
-            team.share(len(particles)),
-        )
+        values = np.zeros((len(problems), len(self.estimator.series), len(particles)))
+        mine = team.share(len(particles))
         width = tile_columns(self.question.equation.dim)
         tiles = [slice(first, min(first + width, mine.stop)) for first in range(mine.start, mine.stop, width)]
         together = max(_PIECE // (width * self.question.equation.dim), 1)
@@ -155,7 +132,7 @@ class Paths:
         except InputError as error:  # Once under way, a wrong value from a model is a failed run.
             raise RunError(f"at t = {grid.time(done):g}, {error}") from None
         for run, problem in zip(runs, problems, strict=True):
-            if strict and not np.abs(run.X).max() < _LARGEST:
+            if strict and not np.abs(run.X).max() < LARGEST:
                 raise Diverged(
                     f"a particle became NaN or overflowed in steps of {problem.settings.grid.dt(0):g}"
                 )
@@ -192,8 +169,7 @@ class Paths:
                     rows, entries = due(done)
                     if len(rows):
                         with self.team.together():
-                            for first in range(0, local.shape[1], width):
-                                columns = slice(first, first + width)
+                            for columns in slices(local.shape[1], width):
                                 local[rows, columns] = np.atleast_2d(engine.observed(name, columns))[entries]
         except Diverged:  # If full order diverges too, its own batches will tell.
             return None
@@ -206,7 +182,7 @@ class Paths:
         if run is None:
             return Route(tolerance, math.inf, 0)
         may_tighten = (
-            self.question.rank is None and tolerance / _TIGHTER >= _TIGHTEST and run.rank < _MOST_RANK
+            self.question.rank is None and tolerance / _TIGHTER >= _TIGHTEST and run.rank < MOST_RANK
         )
         if may_tighten and replayed * self.work.full > _TIGHTER * run.work:
             return Route(tolerance / _TIGHTER, run.work, run.rank)
@@ -220,10 +196,9 @@ def _outermost(engine: Engine, team: Team) -> np.ndarray:
     # Along an axis that only rounding spreads, the ends would depend on the number of processes.
     axes = team.broadcast(axes.T[variances > 1e-10 * variances[-1]][-_AXES:])
     ends, width = [], _PIECE // len(covariance)
-    for first in range(0, engine.local.stop - engine.local.start, width):
-        columns = slice(first, first + width)
+    for columns in slices(engine.local.stop - engine.local.start, width):
         out = np.vstack([axes @ engine.Y(columns), engine.parameters(columns)[:_AXES]])
         out = np.vstack([out, -out])
-        ends.append((out.max(axis=1), engine.local.start + first + out.argmax(axis=1)))
+        ends.append((out.max(axis=1), engine.local.start + columns.start + out.argmax(axis=1)))
     out, particles = map(np.array, zip(*team.fold(ends, list.__add__), strict=True))
     return particles[out.argmax(axis=0), np.arange(out.shape[1])]

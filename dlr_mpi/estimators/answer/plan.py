@@ -12,9 +12,8 @@ from dlr_mpi.estimators.answer.question import Question
 from dlr_mpi.estimators.answer.state import Estimator, Order, State
 from dlr_mpi.estimators.answer.work import Work
 
-_NARROWING = (
-    4.0  # A round narrows an interval so many times at most, as what it has shown is not trusted further.
-)
+# A round narrows an interval so many times at most, as what it has shown is not trusted further.
+_NARROWING = 4.0
 # A round aims a little inside the tolerance, so that it is the last. From afar it first aims a little outside,
 # since the variance is then known better for the last round.
 _INSIDE, _OUTSIDE, _AFAR = 0.97, 1.15, 1.5
@@ -120,7 +119,7 @@ class Planner:
         if len(estimator.reaches) + 1 < levels:
             return Order("probe", at, len(estimator.reaches) + 1)
         level = len(estimator.levels)
-        return self._batches(at, level, self.costs[at].pilot(level), 0)[0]
+        return self._batches(at, level, self.costs[at].first_particles(level), 0)[0]
 
     def _choose_integrator(self) -> bool:
         """Give another integrator its first levels if it might pay, or else keep the one with the least forecast."""

@@ -12,16 +12,16 @@ import scipy.special
 from dlr_mpi.ensemble.running import RunningValues
 from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.estimators.answer.inputs import widened
-from dlr_mpi.estimators.answer.paths import Interrupted, Paths
+from dlr_mpi.estimators.answer.paths import Paths
 from dlr_mpi.estimators.answer.state import Reach, norm
+from dlr_mpi.estimators.batches import Interrupted
 from dlr_mpi.estimators.times import all_times, on_times
 from dlr_mpi.methods.divergence import Diverged
 from dlr_mpi.parallel.partition import Particles
 from dlr_mpi.run.problem import Problem
 
-PARTICLES = (
-    128  # They show a doubled variance clearly. A large model takes fewer, down to those on moved grids.
-)
+# They show a doubled variance clearly. A large model takes fewer, down to those on moved grids.
+PARTICLES = 128
 _MOVED, _MOST_NUMBERS = 32, 2**21
 _CLEAR = 3.0  # Only the part of a mean beyond so many standard errors counts, so that chaos is no bias.
 _UNSTABLE = 3.0  # Long steps are unstable if they scatter so many spreads about the short ones.

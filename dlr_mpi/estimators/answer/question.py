@@ -13,10 +13,11 @@ import numpy as np
 from dlr_mpi.common import checks
 from dlr_mpi.equation.initial import Samples
 from dlr_mpi.equation.integrators import INTEGRATORS
-from dlr_mpi.equation.sde import SDE, Equation, with_observables
-from dlr_mpi.equation.settings import MAX_PARTICLES, Adaptive, SolverSettings
-from dlr_mpi.equation.terms import Additive, Running
+from dlr_mpi.equation.sde import SDE, Equation, check_sde, with_observables
+from dlr_mpi.equation.settings import MAX_PARTICLES, Adaptive
+from dlr_mpi.equation.terms import Additive
 from dlr_mpi.errors import InputError
+from dlr_mpi.estimators.arguments import checked_solver, named_observable
 from dlr_mpi.estimators.times import Times
 
 _FEWEST_SAMPLES = 32  # An array of initial samples or parameters with fewer columns gives no interval.
@@ -65,17 +66,9 @@ class Question:
         quantile: Any = None,
         integrator: Any = None,
     ) -> "Question":
-        if not isinstance(sde, SDE):
-            raise checks.refuse("sde", sde, "pass a dlr_mpi.SDE, such as dlr_mpi.models.sadr()")
-        name, function = named_observable(sde, observable)
-        solver = SolverSettings(
-            rank=1 if rank is None else rank,
-            particles=MAX_PARTICLES,
-            t_end=t_end,
-            dt=dt,
-            seed=seed,
-            integrator="euler" if integrator is None else integrator,
-        ).for_dim(Equation.of(sde).dim)
+        check_sde(sde)
+        name, function = named_observable(sde, observable, "estimate.observable")
+        solver = checked_solver(sde, rank, t_end, dt, seed, integrator)
         refine = checks.flag("estimate.refine", refine)
         question = cls(
             with_observables(sde, {name: function}),
@@ -199,23 +192,6 @@ class Question:
                 **{key: getattr(self, key) for key in keys},
             },
         }
-
-
-def named_observable(sde: SDE, given: Any, key: str = "estimate.observable") -> tuple[str, Any]:
-    """A name for the observable that a user gave by name or as a function, and that function."""
-    if isinstance(given, str):
-        if given not in sde.observables:
-            known = ", ".join(map(repr, sde.observables)) or "none, so give it one, or pass a function"
-            way_out = (
-                f"the model has no such observable. {checks.suggestion(given, sde.observables)}It has {known}"
-            )
-            raise checks.refuse(key, given, way_out)
-        return given, sde.observables[given]
-    if not (callable(given) or isinstance(given, Running)):
-        raise checks.refuse(key, given, "use a name, a function f(t, x) or a Running")
-    name = str(getattr(given.f if isinstance(given, Running) else given, "__name__", ""))
-    name = name if name.isidentifier() else "the observable"
-    return f"the {given.kind} of {name}" if isinstance(given, Running) else name, given
 
 
 def _one_or_list(key: str, value: Any) -> float | list[float] | None:

@@ -16,11 +16,12 @@ from dlr_mpi.common.durations import duration
 from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.estimators.answer import counting, probe, subsets, verdict
 from dlr_mpi.estimators.answer.costs import SECOND, Costs
-from dlr_mpi.estimators.answer.paths import Interrupted, Paths
+from dlr_mpi.estimators.answer.paths import Paths
 from dlr_mpi.estimators.answer.plan import Planner
 from dlr_mpi.estimators.answer.question import Question
 from dlr_mpi.estimators.answer.state import Estimator, Order, Reach, Route, State, Tally
 from dlr_mpi.estimators.answer.work import Work
+from dlr_mpi.estimators.batches import Interrupted
 from dlr_mpi.estimators.subteams import run_wave
 from dlr_mpi.estimators.whole_file import WholeFile
 from dlr_mpi.methods.divergence import Diverged
@@ -30,16 +31,14 @@ from dlr_mpi.run.driver import SIGNALLED, STOP, Driver
 
 log = logging.getLogger("dlr_mpi")
 
-MOST_HALVINGS = 10  # of a dt that is unstable
+MOST_HALVINGS = 10  # An unstable dt is halved so many times at most.
 _STREAMS = 2**61  # They lie far from those of runs and of studies.
-_GRACE_SECONDS = (
-    5.0  # After a signal, a job's first batch gets so long to finish, so that a chain of jobs ends.
-)
+# After a signal, a job's first batch gets so long to finish, so that a chain of jobs ends.
+_GRACE_SECONDS = 5.0
 _TELLING_WORK = 0.1 * SECOND  # Less says little about the pace.
 _LONG_SECONDS = 3600.0  # A longer wait is told early.
-_RARE_CHANGE = (
-    2.0  # If a halving changes a rare chance by more than this factor, the longer step is no guide.
-)
+# If a halving changes a rare chance by more than this factor, the longer step is no guide.
+_RARE_CHANGE = 2.0
 
 
 class Wave(NamedTuple):
@@ -117,7 +116,7 @@ class Runner:
             if orders is None:
                 continue
             if len(planner.intervals) and not any(order.task == "survey" for order in orders):
-                self._review(planner, orders)
+                self._check_plan(planner, orders)
             if not orders:
                 self._shortfall = _out_of_room(question)
                 return None
@@ -129,16 +128,15 @@ class Runner:
                 more = f" It needs at least {duration(needs)} more." * bool(needs >= 1)
                 self._shortfall = f"The time ran out, at minutes = {question.minutes:g}.{more}"
                 return None
-            order = max(
-                waiting, key=lambda each: self._lag(each) * waiting[each]
-            )  # The levels advance together.
+            # The levels advance together.
+            order = max(waiting, key=lambda each: self._lag(each) * waiting[each])
         return Wave(order, min(waiting[order], self._team.size), state.estimators[order.estimator], seconds)
 
     def _lag(self, order: Order) -> float:
         levels = self.state.estimators[order.estimator].levels
         return order.particles / levels[order.level].particles if order.level < len(levels) else math.inf
 
-    def _review(self, planner: Planner, orders: list[Order]) -> None:
+    def _check_plan(self, planner: Planner, orders: list[Order]) -> None:
         """Refuse what can't be done, before the file is touched if possible, and tell a long wait early."""
         question, state = self._question, self.state
         if state.untried or state.rivals > 1:

@@ -18,9 +18,8 @@ class Route(NamedTuple):
     """What the latest low-rank batch of a level showed of low rank."""
 
     tolerance: float  # The next batch takes this for its adaptive rank.
-    work: (
-        float  # It is for one step of one particle, with the replays, and infinite if low rank is of no use.
-    )
+    # This is for one step of one particle, with the replays. It is infinite if low rank is of no use.
+    work: float
     rank: int
 
 

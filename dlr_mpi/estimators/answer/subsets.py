@@ -30,9 +30,8 @@ from dlr_mpi.estimators.answer.sample import Piece, Sample
 from dlr_mpi.estimators.answer.state import Order, Route, Tally, norm
 from dlr_mpi.estimators.coupling import Refined, Summed
 
-GROUP = (
-    200  # With so many particles, a group's own estimate of 1e-9 scatters by 60%, and is not yet very skewed.
-)
+# With so many particles, a group's own estimate of 1e-9 scatters by 60%, and is not yet very skewed.
+GROUP = 200
 FEWEST_GROUPS = 4
 MOST_NORMALS = 2**26  # A batch keeps them and their proposed moves, in 512 MB.
 # A stage keeps this share of the weight, h is this many mean excesses of the score over its median, and s is tuned
@@ -42,10 +41,8 @@ _REACHED = 0.25  # The last stage has this share of its particles in the event.
 RAREST = 1e-20  # No stage goes below this chance, or below a 20th of atol.
 _PLATEAU = 1e-6  # Scores that stop rising at a smaller chance give a bound, and at a larger one nothing.
 _REPLAYING, _FEWEST_REPLAYS = 0.05, 32  # The replays of a stage take this share of its low-rank work.
-_NEAR, _NEAR_REPLAYS = (
-    0.02,
-    16,
-)  # A stage with this share on both sides of a threshold has so many times the replays.
+# A stage with this share on both sides of a threshold has so many times the replays.
+_NEAR, _NEAR_REPLAYS = 0.02, 16
 _ROWS = 2**18  # So many normals are moved at a time, within the cache.
 _WIDE, _SUDDEN = 2048, 0.1  # So many wide particles are tried, and this share of their events may be sudden.
 
@@ -209,11 +206,9 @@ class _Left:
     def _replay(self) -> float:
         normals, pieces = zip(*self._waiting, strict=True)
         rough = Piece(*(np.concatenate(part, axis=-1) for part in zip(*pieces, strict=True)))
-        table, (fine, *coarse), count = (
-            Table(self._chains.rows, np.hstack(normals)),
-            self._runs,
-            len(rough.weights),
-        )
+        table = Table(self._chains.rows, np.hstack(normals))
+        (fine, *coarse) = self._runs
+        count = len(rough.weights)
         self._waiting, self._replays = [], self._replays + count
         if coarse:
             midpoints = Brownian(fine.sources.seed, self._stream, f"bridge{len(self._replayed)}")

@@ -38,10 +38,8 @@ def answer(planner: Planner, shortfall: str = "") -> Answer:
         ) > difficulty:
             with np.errstate(all="ignore"):
                 tightness = np.nan_to_num(interval.half / interval.tolerance)
-            hardest, difficulty = (
-                int(np.where(pursued if pursued.any() else owned, tightness, -1).argmax()),
-                mine,
-            )
+            hardest = int(np.where(pursued if pursued.any() else owned, tightness, -1).argmax())
+            difficulty = mine
             facts |= _table(planner, at, hardest)
             table = f"The levels are those{_naming(question, numbers[[hardest]])}, the hardest number."
     for failure in sorted(set(planner.failures[planner.owners < 0]) - {""}):
@@ -103,9 +101,8 @@ def _table(planner: Planner, at: int, number: int) -> dict[str, Any]:
     paths = (question.z * interval.spreads[0, number] / sampling) ** 2
     if question.kind == "above":  # The second is for an event that is too rare to be seen.
         paths = max((question.z / sampling) ** 2 * value * (1 - value), 3 / sampling)
-    elif (
-        estimator.rare
-    ):  # A particle of subset simulation stands for 1/tail of plain ones, but for its scatter.
+    elif estimator.rare:
+        # A particle of subset simulation stands for 1/tail of plain ones, but for its scatter.
         level = question.points[estimator.points[number]]
         paths = (question.z * interval.unseen[0, number] / question.z / sampling) ** 2 / min(level, 1 - level)
     paths = float(np.ceil(paths)) if 1 < paths < math.inf else 1.0

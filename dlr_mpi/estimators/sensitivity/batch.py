@@ -10,8 +10,8 @@ import numpy as np
 from dlr_mpi.ensemble.ensemble import pieces
 from dlr_mpi.ensemble.full_order import FullOrder
 from dlr_mpi.errors import InputError, RunError
-from dlr_mpi.estimators.answer.paths import Interrupted
 from dlr_mpi.estimators.answer.work import Work
+from dlr_mpi.estimators.batches import LARGEST, Interrupted
 from dlr_mpi.estimators.sensitivity.design import GROUPS
 from dlr_mpi.estimators.sensitivity.question import Question
 from dlr_mpi.estimators.sensitivity.tally import Tally
@@ -22,7 +22,6 @@ from dlr_mpi.run.engine import Engine
 from dlr_mpi.run.replay import tiles_in_turn
 
 _STREAMS = 2**62 + 2**61  # Those of runs, studies and estimates lie below.
-_LARGEST = 1e150  # The square of a larger value would overflow.
 _ENTRIES = 512  # The sums of so many entries, for all groups and products, fit in the cache.
 _PIECE = 2**19  # So many values of the low-rank particles are formed at a time.
 
@@ -101,14 +100,14 @@ class Batch:
         except InputError as error:  # Once under way, a wrong value from a model is a failed run.
             raise RunError(f"at t = {grid.time(tiles[0].steps_done):g}, {error}") from None
         for tile, values in zip(tiles, found, strict=True):
-            if not np.abs(tile.X).max() < _LARGEST:
+            if not np.abs(tile.X).max() < LARGEST:
                 raise RunError(
                     f"by t = {grid.time(step):g} a particle had become NaN or overflowed; try a smaller dt, or an "
                     "implicit term, and check that the model's functions are defined wherever a particle can go"
                 )
-            if not np.abs(values).max() < _LARGEST:
+            if not np.abs(values).max() < LARGEST:
                 raise RunError(
-                    f"{name} is {values[~(np.abs(values) < _LARGEST)][0]:g} for a particle whose state is finite, so "
+                    f"{name} is {values[~(np.abs(values) < LARGEST)][0]:g} for a particle whose state is finite, so "
                     "it has no variance; look for a division by zero, or a log or root of a negative number"
                 )
         return found

@@ -7,9 +7,10 @@ import statistics
 import numpy as np
 
 from dlr_mpi.estimators.answer.work import Work
+from dlr_mpi.estimators.batches import MOST_RANK
 from dlr_mpi.estimators.sensitivity.batch import Order, Outcome
 from dlr_mpi.estimators.sensitivity.design import GROUPS
-from dlr_mpi.estimators.sensitivity.question import MOST_RANK, Question
+from dlr_mpi.estimators.sensitivity.question import Question
 from dlr_mpi.estimators.sensitivity.tally import Tally
 
 # With normal values, an index needs up to 0.6 (z / atol)² rows. The first batch has half of that at least, and

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from dlr_mpi.common import checks
-from dlr_mpi.equation.sde import SDE, Equation, with_observables
-from dlr_mpi.equation.settings import MAX_PARTICLES, Adaptive, SolverSettings
+from dlr_mpi.equation.sde import SDE, Equation, check_sde, with_observables
+from dlr_mpi.equation.settings import Adaptive, SolverSettings
 from dlr_mpi.errors import InputError
-from dlr_mpi.estimators.answer.question import named_observable
+from dlr_mpi.estimators.arguments import checked_solver, named_observable
+from dlr_mpi.estimators.batches import batch_settings
 from dlr_mpi.estimators.sensitivity.design import GROUPS, Design, endless
 from dlr_mpi.estimators.times import Times
 from dlr_mpi.parallel.memory import memory_limit
@@ -17,10 +18,7 @@ from dlr_mpi.preflight.probe import Probe
 from dlr_mpi.run.problem import Problem
 from dlr_mpi.storage.run_file import numbered_parameters
 
-MOST_RANK = 64  # This bounds a rank that is left to us.
 MOST_PARAMETERS = 200  # The test of their independence takes some 10 seconds for so many.
-# Sampling gets this share of the tolerance at a fixed rank too, since replays correct it.
-_SAMPLE_SHARE = 0.2
 _COPIES = 20  # The tallies, the intervals and the file hold about so many numbers for each product.
 OTHER_INPUTS = "noise and start"
 
@@ -55,19 +53,11 @@ class Question:
         seed: Any = 0,
         minutes: Any = None,
     ) -> "Question":
-        if not isinstance(sde, SDE):
-            raise checks.refuse("sde", sde, "pass a dlr_mpi.SDE, such as dlr_mpi.models.sadr()")
+        check_sde(sde)
         observables = (
             {} if observable is None else dict([named_observable(sde, observable, "sensitivity.observable")])
         )
-        solver = SolverSettings(
-            rank=1 if rank is None else rank,
-            particles=MAX_PARTICLES,
-            t_end=t_end,
-            dt=dt,
-            seed=seed,
-            integrator="euler" if integrator is None else integrator,
-        ).for_dim(Equation.of(sde).dim)
+        solver = checked_solver(sde, rank, t_end, dt, seed, integrator)
         if not 0 < (atol := checks.number("sensitivity.atol", atol)) < 1:
             raise checks.refuse(
                 "sensitivity.atol", atol, "an index lies between 0 and 1, so use a value such as 0.02"
@@ -134,14 +124,7 @@ class Question:
 
     def settings(self, particles: int = GROUPS, tolerance: float = 0.0) -> SolverSettings:
         """For a run at low rank, or with no `tolerance` at full order."""
-        rank: int | Adaptive = 1
-        sample = None
-        if tolerance and isinstance(self.rank, int):
-            rank, sample = min(self.rank, particles), _SAMPLE_SHARE * tolerance
-        elif tolerance:
-            rank = self.rank or Adaptive(tolerance, MOST_RANK)
-        changes = {"rank": rank, "sample": sample, "particles": particles, "shadows": 0}
-        return self.times.settings(0, **changes).for_dim(self.equation.dim)
+        return batch_settings(self.times, 0, self.rank, particles, tolerance).for_dim(self.equation.dim)
 
     @property
     def fewest_samples(self) -> int:

@@ -12,8 +12,8 @@ from dlr_mpi.common.durations import duration
 from dlr_mpi.equation.sde import SDE, Observable
 from dlr_mpi.equation.settings import MAX_PARTICLES, Adaptive
 from dlr_mpi.errors import InputError
-from dlr_mpi.estimators.answer.paths import Interrupted
 from dlr_mpi.estimators.answer.work import Work
+from dlr_mpi.estimators.batches import Interrupted
 from dlr_mpi.estimators.sensitivity import outcome
 from dlr_mpi.estimators.sensitivity.batch import Batch, Order
 from dlr_mpi.estimators.sensitivity.independence import check_independence

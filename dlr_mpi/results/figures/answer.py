@@ -8,7 +8,16 @@ from matplotlib.figure import Figure
 
 from dlr_mpi.common.durations import duration
 from dlr_mpi.results.answer import Answer, axes_of, headline, subject
-from dlr_mpi.results.figures.style import COLOURS, GREY, legend_above, literal, say, sheet, thinned, title
+from dlr_mpi.results.figures.style import (
+    COLOURS,
+    GREY,
+    evenly_spaced,
+    legend_above,
+    literal,
+    say,
+    sheet,
+    title,
+)
 from dlr_mpi.results.stored import StoredFile
 
 _CURVES = 6  # More would share colours.
@@ -48,7 +57,7 @@ def _curves(answer: Answer, axes: Axes) -> None:
     ):
         axes.set(yscale="log", ylim=(seen.min() / 3, min(3 * seen.max(), 1.5)))
         low = np.maximum(low, seen.min() / 10)
-    for curve in thinned(len(value), _CURVES):
+    for curve in evenly_spaced(len(value), _CURVES):
         at = np.unravel_index(curve, [len(axis) for axis in others.values()]) if others else ()
         label = ", ".join(
             _LABELS[name].format(axis[i]) for (name, axis), i in zip(others.items(), at, strict=True)

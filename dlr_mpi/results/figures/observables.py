@@ -15,12 +15,12 @@ from dlr_mpi.results.figures.style import (
     COLOURS,
     Panel,
     band,
+    evenly_spaced,
     is_flat,
     legend_above,
     literal,
     quantile_band,
     say,
-    thinned,
 )
 from dlr_mpi.results.result import Run
 
@@ -63,7 +63,7 @@ def _curves(axes: Axes, x: np.ndarray, parts: list[np.ndarray]) -> None:
     if np.isnan(mean).all():
         return say(axes, "not finite")
     corrected = np.where(stderr > 0, corrected, np.nan)  # an event that was not seen is not 0 ± 0
-    some, several = thinned(len(x), _ERROR_BARS + 1), mean.shape[1] > 1
+    some, several = evenly_spaced(len(x), _ERROR_BARS + 1), mean.shape[1] > 1
     for entry in range(mean.shape[1]):
         label = f"entry {entry}" if several else "mean ± standard deviation"
         deviation = np.sqrt(variance[:, entry])
@@ -100,7 +100,7 @@ def _profile(result: Run, name: str, x: np.ndarray, label: str, axes: Axes) -> N
         or _is_event(*last[:2])
     ):
         return _curves(axes, x[order], last)
-    shown = order[thinned(len(order), BAND_POINTS)]
+    shown = order[evenly_spaced(len(order), BAND_POINTS)]
     quantile_band(axes, x[shown], file.observed(name, t, file.some_particles(len(x)))[shown])
     axes.plot(x[order], last[0], "--", color=COLOURS[1], label="mean")
     return legend_above(axes, 2)
@@ -108,7 +108,7 @@ def _profile(result: Run, name: str, x: np.ndarray, label: str, axes: Axes) -> N
 
 def _map(result: Run, name: str, x: np.ndarray, label: str, axes: Axes) -> None:
     (mean,) = _parts(result, name, "mean")
-    rows, columns = map(thinned, mean.shape, MAP_CELLS)
+    rows, columns = map(evenly_spaced, mean.shape, MAP_CELLS)
     entries = np.argsort(x)[columns]
     mean = mean[np.ix_(rows, entries)]
     axes.set(title=f"{literal(name, 28)}: mean", xlabel=label, ylabel="t")

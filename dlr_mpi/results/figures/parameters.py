@@ -9,7 +9,15 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dlr_mpi.results.fields import Field
-from dlr_mpi.results.figures.style import COLOURS, Panel, Section, is_flat, legend_above, literal, thinned
+from dlr_mpi.results.figures.style import (
+    COLOURS,
+    Panel,
+    Section,
+    evenly_spaced,
+    is_flat,
+    legend_above,
+    literal,
+)
 from dlr_mpi.results.result import Run
 from dlr_mpi.results.stored_run import by_part
 from dlr_mpi.storage.run_file import PARAMETERS
@@ -92,7 +100,7 @@ def _scatter(
     if is_event:
         axes.update_datalim([(fit.centres[0], 0), (fit.centres[0], 2 * min(values.mean(), 0.5))])
     else:
-        some = thinned(len(values), _DOTS)
+        some = evenly_spaced(len(values), _DOTS)
         axes.scatter(parameter[some], values[some], 3, alpha=0.35, lw=0, rasterized=True)
     axes.plot(fit.centres, fit.means, ".-", color=COLOURS[1], label="probability" if is_event else "mean")
     axes.set(title=f"{name} explains {fit.share:.0%} of the variance", xlabel=name, ylabel=label)

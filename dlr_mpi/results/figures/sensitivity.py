@@ -14,11 +14,11 @@ from dlr_mpi.results.figures.style import (
     COLOURS,
     GREY,
     Panel,
+    evenly_spaced,
     legend_above,
     literal,
     say,
     sheet,
-    thinned,
     title,
 )
 from dlr_mpi.results.sensitivity import Sensitivity, headline, unfolded
@@ -73,7 +73,7 @@ def _panels(result: Sensitivity) -> Iterator[Panel]:
         x = field.positions[:, field.extent[0]]
         label = field.axes[field.extent[0]].replace("component", result.axes[-1])
         along = np.argsort(x)
-        for time in order[::-1][thinned(len(order), _TIMES)][::-1]:
+        for time in order[::-1][evenly_spaced(len(order), _TIMES)][::-1]:
             yield from pair(x[along], label, f"{of}, t = {result.t[time]:g}", (time, components[along]))
 
 

@@ -16,11 +16,11 @@ from dlr_mpi.results.figures.style import (
     Panel,
     Section,
     band,
+    evenly_spaced,
     legend_above,
     literal,
     marker,
     quantile_band,
-    thinned,
 )
 from dlr_mpi.results.result import Run
 
@@ -81,10 +81,8 @@ class _View:
     def __init__(self, result: Run, field: Field, place: np.ndarray | None, part: str) -> None:
         self._result, self._field = result, field
         self._part: Callable = _PARTS.get(part, np.real)
-        self._mean, self._variance = (
-            self._part(result.mean[:, field.components]),
-            result.variance[:, field.components],
-        )
+        self._mean = self._part(result.mean[:, field.components])
+        self._variance = result.variance[:, field.components]
         self._name = "X" if field.name is None else literal(field.name, 24)
         self._heading = "The solution" if field.name is None else f"Field {literal(field.name)}"
         if part:
@@ -92,7 +90,7 @@ class _View:
             modes = (self._part(U[:, field.components]) for U in result.U)
             pairs = zip(modes, result.file.rows("y_covariance"), strict=True)
             self._variance = np.array([(U * (C @ U)).sum(axis=0).clip(0) for U, C in pairs])
-        rows = thinned(len(result.t), _CURVE_TIMES)
+        rows = evenly_spaced(len(result.t), _CURVE_TIMES)
         if (np.abs(self._mean[rows]) <= _NOISE * np.sqrt(self._variance[rows] / result.file.particles)).all():
             self._heading += " (its mean is zero, to within the sampling noise)"
         self.axes = field.extent
@@ -114,7 +112,7 @@ class _View:
         x, label = self._field.positions[order, self.axes[0]], self._field.axes[self.axes[0]]
 
         def curves(title: str, axes: Axes) -> None:
-            rows = thinned(len(self._mean), _CURVE_TIMES)
+            rows = evenly_spaced(len(self._mean), _CURVE_TIMES)
             for row, shade in zip(rows[::-1], np.linspace(0, 0.85, len(rows)), strict=True):
                 style: dict = {"color": colormaps["viridis"](shade), "zorder": 3 - shade}
                 axes.plot(x, self._values(title, row)[order], label=f"t = {self._result.t[row]:.4g}", **style)
@@ -122,7 +120,7 @@ class _View:
             legend_above(axes, 2, reverse=True)
 
         def history(axes: Axes) -> None:
-            rows, columns = map(thinned, self._mean.shape, MAP_CELLS)
+            rows, columns = map(evenly_spaced, self._mean.shape, MAP_CELLS)
             values = np.array([self._particle(row, order[columns]) for row in rows])
             mesh = axes.pcolormesh(x[columns], self._result.t[rows], values, **colours(values))
             axes.axvline(self._field.positions[self._point, self.axes[0]], color="black", ls=":", lw=0.8)
@@ -147,7 +145,7 @@ class _View:
         # A start that is certain has no spread to show.
         count = _MAP_TIMES + (not self.paths)
         certain = self._variance[0].max() <= 1e-20 * self._variance[-1].max()
-        rows = thinned(len(self._mean), count + certain)[-count:]
+        rows = evenly_spaced(len(self._mean), count + certain)[-count:]
         means, deviations = (
             [functools.partial(snapshot, title, row) for row in rows] for title in ("mean", "std. dev.")
         )
@@ -169,7 +167,7 @@ class _View:
         lines = {axis: field.line(self._point, axis) for axis in directions}
 
         def along(axis: int, axes: Axes) -> None:
-            points = lines[axis][thinned(len(lines[axis]), BAND_POINTS)]
+            points = lines[axis][evenly_spaced(len(lines[axis]), BAND_POINTS)]
             values = result.samples(
                 times[-1], result.file.some_particles(len(points)), field.components.start + points
             )

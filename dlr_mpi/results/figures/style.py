@@ -116,7 +116,7 @@ def quantile_band(axes: Axes, x: np.ndarray, values: np.ndarray) -> None:
     axes.plot(x, median, color=COLOURS[0], label="median")
 
 
-def thinned(count: int, most: int) -> np.ndarray:
+def evenly_spaced(count: int, most: int) -> np.ndarray:
     """At most so many evenly spaced indices, with the first and the last."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 

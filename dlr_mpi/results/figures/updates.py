@@ -12,10 +12,10 @@ from dlr_mpi.results.figures.style import (
     Panel,
     Section,
     band,
+    evenly_spaced,
     legend_above,
     literal,
     say,
-    thinned,
 )
 from dlr_mpi.results.result import Run
 from dlr_mpi.results.updates import SensorSet, record_of, sensor_sets, updates_text
@@ -32,7 +32,7 @@ def filter_sections(result: Run) -> list[Section]:
         return []
     sets = list(sensor_sets(result.file))
     share = max(_MAX_SENSORS // max(len(sets), 1), 1)
-    chosen = [(each, sensor) for each in sets for sensor in thinned(len(each.names), share)]
+    chosen = [(each, sensor) for each in sets for sensor in evenly_spaced(len(each.names), share)]
     panels: list[Panel] = [functools.partial(_sensor, result.t, *which) for which in chosen]
     count = sum(len(each.names) for each in sets)
     heading = "Readings" + f" ({len(chosen)} of {count:,} sensors)" * (len(chosen) < count)
@@ -53,7 +53,7 @@ def filter_sections(result: Run) -> list[Section]:
 def _sensor(t: np.ndarray, of: SensorSet, sensor: int, axes: Axes) -> None:
     axes.set(title=literal(of.names[sensor]), xlabel="t")
     band(axes, t, of.mean[:, sensor], 2 * np.sqrt(of.variance[:, sensor]), _BAND)
-    some = thinned(len(of.t), _MAX_DOTS)
+    some = evenly_spaced(len(of.t), _MAX_DOTS)
     axes.plot(of.t[some], of.values[some, sensor], ".", color=COLOURS[1], markersize=3, label="readings")
     legend_above(axes, 2)
 
@@ -61,7 +61,7 @@ def _sensor(t: np.ndarray, of: SensorSet, sensor: int, axes: Axes) -> None:
 def _innovations(record: np.ndarray, axes: Axes) -> None:
     """With the range that holds 95% of them if all is well, by the χ² law."""
     axes.set(title="Innovations", xlabel="t")
-    record = record[thinned(len(record), _MAX_DOTS)]
+    record = record[evenly_spaced(len(record), _MAX_DOTS)]
     if not (record["innovation"] > 0).any():
         return say(axes, "all zero")
     axes.set_yscale("log")
