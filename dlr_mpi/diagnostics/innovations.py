@@ -11,7 +11,7 @@ from dataclasses import dataclass
 _TOO_LARGE = 2.0
 # For normal errors, a false alarm comes less often than once in e^15, or three million, updates.
 _ALARM = 15.0
-# One outlier, or a first guess that was poor, is no lasting fault, so an alarm takes this many updates at least.
+# One stray reading, or a first guess that was poor, is no lasting fault, so an alarm takes this many updates at least.
 _FEWEST = 4
 
 

@@ -36,10 +36,11 @@ class Assembler:
         self._first_row: dict[Monomial, int] = {}
         self._ready: set[Monomial] = set()
         self._wanted: dict[Node, list[np.ndarray]] = {}
-        self._held: dict[Node, np.ndarray] = {}  # for each entry of a node, its row
-        self._homes: dict[Node, int] = {}  # where nodes that are features must end up
-        self._blocks: dict[Node, set[tuple[int, int]]] = {}  # that a node lies in: first row, height
-        self._free: dict[int, list[int]] = {}  # first rows, by height
+        self._held: dict[Node, np.ndarray] = {}  # It gives the row of each entry of a node.
+        self._homes: dict[Node, int] = {}  # A node that is a feature must end up at this row.
+        # A node lies in these blocks of rows, each given by its first row and its height.
+        self._blocks: dict[Node, set[tuple[int, int]]] = {}
+        self._free: dict[int, list[int]] = {}  # It has the first rows of free blocks, by their height.
         self._uses: dict[tuple[int, int], int] = {}
 
     def reserve(self, monomial: Monomial) -> slice:

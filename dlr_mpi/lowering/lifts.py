@@ -219,7 +219,7 @@ def _collecting(a: Monomial, b: Monomial, sizes: tuple[int, ...]) -> Any:
 def _on_pairs(node: Bilinear, modes: np.ndarray) -> np.ndarray:
     first, second = factors(("Y", "Y"), (len(modes),) * 2).T
     u, v = modes[first].T, modes[second].T
-    lift = node.pair(u, v).copy()  # it may reuse its output array
+    lift = node.pair(u, v).copy()  # The function may reuse its output array.
     lift += node.pair(v, u)
     lift *= np.where(first == second, 0.5, 1.0)
     return lift

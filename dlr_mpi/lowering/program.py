@@ -12,12 +12,12 @@ from dlr_mpi.lowering.graph import Call, Node
 from dlr_mpi.lowering.lifts import Lifts
 from dlr_mpi.lowering.machine import Op
 
-# Numbers in a tile's work arrays. Python's overhead needs large tiles, which fill most of a second-level
-# cache. Machine code does best with small ones.
+# A tile's work arrays hold so many numbers. Python's overhead needs large tiles, which fill most of a
+# second-level cache. Machine code does best with small ones.
 _PYTHON_TILE = 48_000
 _COMPILED_TILE = 30_000
 _NARROWEST, _WIDEST = 56, 4088
-_LARGEST_TILE = 4_000_000  # only a huge d takes a tile below the narrowest width
+_LARGEST_TILE = 4_000_000  # Only a huge d takes a tile below the narrowest width.
 
 NOTHING = np.empty((0, 0))
 

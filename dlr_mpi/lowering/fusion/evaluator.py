@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from dlr_mpi.common.recent import remember
 from dlr_mpi.kernels import native
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.fusion.code import compiled
@@ -16,10 +17,10 @@ from dlr_mpi.lowering.graph import Constant, Input, Matrix, Node
 from dlr_mpi.lowering.shape import shape_of
 
 # Times are counted in entries of one NumPy operation, each of which takes about 0.7 ns.
-_CALLING_NUMPY = 3_000  # for an operation of any size
+_CALLING_NUMPY = 3_000  # Calling NumPy takes so long, for an operation of any size.
 _COMPILING, _COMPILING_A_NODE = 10_000_000, 500_000
-_LANES = 8  # the columns in a vector, unless there are fewer
-_SMALL_MATRIX = 2**14  # entries; counting the zeros of a larger one in each step would take too long
+_LANES = 8  # A vector holds so many columns, unless there are fewer.
+_SMALL_MATRIX = 2**14  # Counting the zeros of a matrix with more entries would take too long in each step.
 _COPIED = 2**12  # Copying so many numbers takes no longer than finding their address, and it aligns them.
 _KEPT_SHAPES = 8
 _KEPT_WORK = 2**21  # numbers; a larger work array is freed after each call
@@ -70,9 +71,7 @@ class Fused:
         results = [graph.entrywise(np.positive, new[root]) for root in self._roots]
         order = [*new.values(), *results]
         if (shape := shape_of(order)) not in self._programs:
-            if len(self._programs) == _KEPT_SHAPES:
-                del self._programs[next(iter(self._programs))]
-            self._programs[shape] = _Program(order, results)
+            remember(self._programs, shape, _Program(order, results), _KEPT_SHAPES)
         self._programs[shape].bind(order)
         return self._programs[shape]
 

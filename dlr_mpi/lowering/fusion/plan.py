@@ -19,10 +19,10 @@ from dlr_mpi.lowering.graph import Capped, Constant, Entrywise, Input, Matrix, N
 
 # Costs are counted in additions.
 _LONG_FUNCTION = 20  # such as exp
-_STORING = 16  # writing a value to the second- or third-level cache, and reading it again
-_LONGEST_FORMULA = 200  # beyond this, LLVM's time grows faster than the formula
-_MOST_LOOPS = 9  # for one node: the inside, the edges and the corners of a padded square
-FEW_COLUMNS = 16  # a dense matrix with more does not fit in registers, and goes to BLAS
+_STORING = 16  # This is the cost of writing a value to an outer cache, and reading it again.
+_LONGEST_FORMULA = 200  # Beyond this, LLVM's time grows faster than the formula.
+_MOST_LOOPS = 9  # One node may need loops for the inside, the edges and the corners of a padded square.
+FEW_COLUMNS = 16  # A dense matrix with more does not fit in registers, and goes to BLAS.
 
 
 class Loop(NamedTuple):
