@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -35,9 +34,8 @@ class Refined:
     def __init__(self, fine: Problem, stride: int, whole: Increments) -> None:
         self._free, self._grid, self._stride = fine.sources.increments, fine.settings.grid, stride
         self._whole, self._sums = whole, Summed(fine, stride)
-        self._gaps: dict[
-            Particles, tuple[int, np.ndarray]
-        ] = {}  # For each tile, it is the latest long step's.
+        # Each tile keeps its latest long step, and the rate at which that step's increments are corrected.
+        self._gaps: dict[Particles, tuple[int, np.ndarray]] = {}
 
     def fill(self, out: np.ndarray, step: int, dt: float, particles: Particles) -> None:
         long, grid = step // self._stride, self._grid
@@ -99,10 +97,6 @@ def is_due(grid: TimeGrid, done: int, stride: int) -> bool:
     return done % stride == 0 or done == grid.steps
 
 
-def with_sources(problem: Problem, **changes: Any) -> Problem:
-    return dataclasses.replace(problem, sources=dataclasses.replace(problem.sources, **changes))
-
-
 def shuffled(problem: Problem, count: int, first: int) -> Problem:
     """With the first `count` columns of its arrays in an order that is spread evenly, since they may be sorted.
 
@@ -120,4 +114,4 @@ def shuffled(problem: Problem, count: int, first: int) -> Problem:
         return dataclasses.replace(samples, draw=draw)
 
     sources = problem.sources
-    return with_sources(problem, initial=reordered(sources.initial), parameters=reordered(sources.parameters))
+    return problem.with_sources(initial=reordered(sources.initial), parameters=reordered(sources.parameters))

@@ -50,7 +50,11 @@ class Problem:
 
     def on_paths(self, increments: Increments) -> "Problem":
         """With other Brownian increments, such as those that couple it to another run."""
-        return replace(self, sources=replace(self.sources, increments=increments))
+        return self.with_sources(increments=increments)
+
+    def with_sources(self, **changes: Any) -> "Problem":
+        """With some fields of its `sources` replaced."""
+        return replace(self, sources=replace(self.sources, **changes))
 
     @property
     def model(self) -> Model:

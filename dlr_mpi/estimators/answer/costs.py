@@ -27,7 +27,8 @@ _FEWEST = 32  # A batch needs so many particles to give a variance.
 _FEWEST_AT_LOW_RANK = 1024  # An engine neither traces nor samples for fewer.
 # With so many particles of a batch beyond a quantile, its bias is negligible beside its scatter.
 _BEYOND = 20
-_FIRST_GROUPS, _LATER_GROUPS = 48, 12  # of subset simulation: in the first batch, and at the least in others
+# Subset simulation takes so many groups in its first batch, and at least so many in the later ones.
+_FIRST_GROUPS, _LATER_GROUPS = 48, 12
 # Subset simulation of a chance P takes this times (ln P)² paths, over the relative variance. It was measured.
 _RARE_PATHS = 7.0
 # A batch bounds the memory, and the work that a kill can lose. At low rank it may take so many times its steering.
@@ -47,7 +48,7 @@ class Costs:
         self.work, self._summing = dataclasses.replace(work, full=work.full + summing), summing
 
     def steps(self, level: int) -> float:
-        """That a particle of a level takes in all its runs."""
+        """The steps that a particle of a level takes in all its runs."""
         estimator = self._estimator
         if estimator.rare:  # Each stage is a run on level 0, and a level's pairs take as much again.
             first = estimator.levels[0] if estimator.levels else None
@@ -64,11 +65,11 @@ class Costs:
         return (self.route(level).work + self._summing) * (2 if self._estimator.rare else 1)
 
     def even(self, level: int) -> float:
-        """So many particles double the work of a low-rank batch."""
+        """The number of particles that take as much work as the fixed part of a low-rank batch."""
         return (self.work.steering + counting.FIRST_REPLAYS * self.work.full) / self._low_rank(level)
 
     def tolerance(self, level: int, particles: float) -> float:
-        """That of a batch at low rank, or 0 if it is to run at full order. A rank that the user gave gets a trial."""
+        """A batch's tolerance at low rank, or 0 if it is to run at full order. The user's own rank gets a trial."""
         levels, route = self._estimator.levels, self.route(level)
         if particles < _FEWEST_AT_LOW_RANK or math.isinf(route.work):
             return 0.0
@@ -82,13 +83,13 @@ class Costs:
         return self.steps(level) * (particles * self.work.full + self.work.tile)
 
     def particle(self, level: int, particles: float = 1e30) -> float:
-        """Of one more particle in a batch of so many."""
+        """The work of one more particle in a batch of so many."""
         return self.steps(level) * (
             self._low_rank(level) if self.tolerance(level, particles) else self.work.full
         )
 
     def opening(self, level: int) -> float:
-        """Of a level's probe and first batch."""
+        """The work of a level's probe and first batch."""
         particles = self.first_particles(level)
         steps = self._question.times.count(self._estimator.halvings + level)
         probing = steps * (probe.PATHS * self.work.full + probe.RUNS * self.work.tile) * bool(level)
@@ -200,7 +201,7 @@ class Costs:
         return np.maximum(_RARE_PATHS * (depths * self._question.z / relative) ** 2, least)
 
     def rare_work(self, chances: np.ndarray, relative: np.ndarray) -> np.ndarray:
-        """Of those paths, which are run in stages."""
+        """The work of the `rare_paths`, which are run in stages."""
         particles = _FIRST_GROUPS * subsets.GROUP
         each = min(
             self.batch(0, particles, 0), self.batch(0, 2 * particles, self.tolerance(0, 2 * particles))

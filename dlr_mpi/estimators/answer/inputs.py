@@ -12,7 +12,6 @@ import scipy.special
 
 from dlr_mpi.equation.brownian import Increments, Random
 from dlr_mpi.equation.initial import Samples
-from dlr_mpi.estimators.coupling import with_sources
 from dlr_mpi.parallel.partition import Particles
 from dlr_mpi.run.problem import Problem
 
@@ -43,7 +42,7 @@ def _driven(problem: Problem, normals: Normals, increments: Increments) -> Probl
         return dataclasses.replace(samples, draw=draw)
 
     initial, parameters = driven(problem.sources.initial), driven(problem.sources.parameters)
-    return with_sources(problem, initial=initial, parameters=parameters, increments=increments)
+    return problem.with_sources(initial=initial, parameters=parameters, increments=increments)
 
 
 def static_rows(problem: Problem) -> dict[str, int]:

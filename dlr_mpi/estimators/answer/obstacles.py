@@ -11,11 +11,11 @@ from dlr_mpi.estimators.answer.interval import FEW_GROUPS, FEWEST_EXCEPTIONS, In
 _PATIENCE = 2_000_000  # So many particles wait for exceptions, or for a heavy tail to even out.
 # No more work is spent on an event that was never seen, or on a number far harder than the rest.
 _LONG = 60 * SECOND
-_FAR_HARDER = 100.0  # times the median number's work
+_FAR_HARDER = 100.0  # A number is far harder if it needs so many times the median number's work.
 # A value counts as zero once its interval is within this share of its spread, or of the levels' means that cancel.
 _NEAR_ZERO, _CANCELLED = 1 / 200, 0.02
 _MANY_GROUPS = 30  # An error that rests on so many groups is no accident of a rare exception.
-_FAR = 10.0  # tolerances in half an interval
+_FAR = 10.0  # An interval is far from its aim if half of it is so many tolerances.
 # Differences have stopped shrinking if, after so many levels, the last is over this share of the four before it.
 _PATIENT_LEVELS, _LEAST_FALL = 11, 0.6
 

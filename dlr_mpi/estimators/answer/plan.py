@@ -20,7 +20,7 @@ _INSIDE, _OUTSIDE, _AFAR = 0.97, 1.15, 1.5
 _RARE = 0.01  # No likelier event goes to subset simulation.
 _RARE_GAIN = 1.5  # Subset simulation must be so many times cheaper than counting at best, which assumes less.
 _WORTH_A_RIVAL = 8.0  # Another integrator is tried if so many times its trial's work is still to be done.
-_MOST_BATCHES = 1024  # of a level in a round
+_MOST_BATCHES = 1024  # A round orders at most so many batches of one level.
 
 
 def first_state(question: Question, work: Work, integrators: list[str], halvings: int) -> State:

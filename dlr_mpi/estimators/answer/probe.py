@@ -20,7 +20,7 @@ from dlr_mpi.methods.divergence import Diverged
 from dlr_mpi.parallel.partition import Particles
 from dlr_mpi.run.problem import Problem
 
-# They show a doubled variance clearly. A large model takes fewer, down to those on moved grids.
+# So many particles show a doubled variance clearly. A large model takes fewer, down to those on moved grids.
 PARTICLES = 128
 _MOVED, _MOST_NUMBERS = 32, 2**21
 _CLEAR = 3.0  # Only the part of a mean beyond so many standard errors counts, so that chaos is no bias.

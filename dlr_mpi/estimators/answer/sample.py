@@ -7,7 +7,7 @@ import numpy as np
 
 from dlr_mpi.estimators.answer.state import Tally, norm
 
-_LOOKED_AT = 15  # The median of so many values is the commonest one, if most share it.
+_SEARCHED = 15  # The median of so many values is the commonest one, if most share it.
 _FLAT = 0.1  # An observable counts as flat where this share of the particles has one value.
 
 
@@ -93,7 +93,7 @@ class Sample:
 
 def _exceptions(values: np.ndarray) -> tuple[int, float]:
     """How many values differ from the commonest, and their root mean square distance from it if that one is common."""
-    common = np.sort(values[:_LOOKED_AT])[min(len(values), _LOOKED_AT) // 2]
+    common = np.sort(values[:_SEARCHED])[min(len(values), _SEARCHED) // 2]
     differs = values != common
     count = int(np.count_nonzero(differs))
     if not 0 < count <= (1 - _FLAT) * len(values) - 1:

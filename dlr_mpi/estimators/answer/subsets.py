@@ -29,6 +29,7 @@ from dlr_mpi.estimators.answer.probe import at_wide_inputs
 from dlr_mpi.estimators.answer.sample import Piece, Sample
 from dlr_mpi.estimators.answer.state import Order, Route, Tally, norm
 from dlr_mpi.estimators.coupling import Refined, Summed
+from dlr_mpi.parallel.partition import slices
 
 # With so many particles, a group's own estimate of 1e-9 scatters by 60%, and is not yet very skewed.
 GROUP = 200
@@ -159,8 +160,8 @@ class _Chains:
 
     def _move(self, columns: np.ndarray) -> None:
         count, rows = self._count, max(_ROWS // self._count, 1)
-        for first in range(0, len(self.normals), rows):
-            block = self.normals[first : first + rows]
+        for some in slices(len(self.normals), rows):
+            block = self.normals[some]
             kept, fresh = block.take(columns, axis=1), np.empty((len(block), count))
             self._normals.fill(fresh, self._draws, self.step**2, range(count))
             self._draws += 1
@@ -207,7 +208,7 @@ class _Left:
         normals, pieces = zip(*self._waiting, strict=True)
         rough = Piece(*(np.concatenate(part, axis=-1) for part in zip(*pieces, strict=True)))
         table = Table(self._chains.rows, np.hstack(normals))
-        (fine, *coarse) = self._runs
+        fine, *coarse = self._runs
         count = len(rough.weights)
         self._waiting, self._replays = [], self._replays + count
         if coarse:

@@ -56,13 +56,11 @@ class Design:
             draws, places = _draws(self, particles, np.arange(self.q)[:, None])
             return np.take_along_axis(parameters.draw(seed, stream, draws), places, axis=1)
 
-        sources = dataclasses.replace(
-            sources,
+        return problem.with_sources(
             initial=dataclasses.replace(initial, draw=start),
             parameters=parameters and dataclasses.replace(parameters, draw=p),
             increments=_SharedNoise(self, sources.increments),
         )
-        return dataclasses.replace(problem, sources=sources)
 
     def add_products(self, sums: np.ndarray, first_row: int, values: np.ndarray) -> None:
         """Add the products of whole rows' `values` (entries, particles) to `sums` (group, product, entry)."""
