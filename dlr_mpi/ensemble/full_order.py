@@ -45,14 +45,16 @@ class FullOrder:
         self._changes = list(reversed(changes))
         self._repeat_changes()
 
-    def step(self) -> None:
+    def step(self, checked: bool = True) -> None:
+        """If it is `checked`, the model's functions may be verified on the states."""
         dynamics, step = self.dynamics, self.steps_done
         self.steps_done += 1
         if not self.particles:
             return
         dt = dynamics.grid.dt(step)
         tile = self.sources.tile(self.particles, step, dt, self.p)
-        verify(dynamics.model, dynamics.grid.time(step), dt, self.X, tile)
+        if checked:
+            verify(dynamics.model, dynamics.grid.time(step), dt, self.X, tile)
         if self._beta:
             self.X = dynamics.solved(
                 step, self.X + sum(dynamics.increments(step, self.X, tile, self._beta)), tile.p

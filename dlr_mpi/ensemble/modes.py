@@ -41,7 +41,7 @@ def _cholesky(C: np.ndarray, shift: float, L: np.ndarray, H: np.ndarray) -> floa
             for n in range(j, i):
                 rest -= L[i, n] * H[n, j]
             H[i, j] = rest / L[i, i]
-            loss += H[i, j] ** 2 * (C[j, j] + shift)
+            loss += H[i, j] * H[i, j] * (C[j, j] + shift)
     return loss / k
 
 
@@ -60,7 +60,11 @@ def condition(C: np.ndarray, shift: float) -> float:
     H = np.zeros((k, k))
     if _cholesky(C, shift, np.zeros((k, k)), H) == math.inf:
         return math.inf
-    return trace * (H * H).sum()
+    squares = 0.0  # An array expression would take a second to compile.
+    for i in range(k):
+        for j in range(i + 1):
+            squares += H[i, j] * H[i, j]
+    return trace * squares
 
 
 def _whiten_singular(C: np.ndarray) -> np.ndarray:
@@ -81,7 +85,7 @@ def _turn(U: np.ndarray, H: np.ndarray, G: np.ndarray) -> None:
     product_plus(H.T, multiplied(H, G), U, G)
 
 
-@kernel
+@kernel(signature=types.boolean(IN, IN, types.float64[:, ::1], types.float64))
 def _turn_if_regular(U: np.ndarray, C: np.ndarray, G: np.ndarray, alpha: float) -> bool:
     least, largest = math.inf, 0.0
     for i in range(len(C)):

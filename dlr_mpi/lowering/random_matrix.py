@@ -1,5 +1,7 @@
 """A linear part whose matrix differs from particle to particle, as a sum of terms with random coefficients."""
 
+import copy
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,9 +44,15 @@ class RandomMatrix:
 
     def at(self, coefficients: np.ndarray) -> Any:
         """The (d, d + 1) CSR matrix for one column of coefficients."""
+        matrix = copy.copy(self._pattern)
+        matrix.data = self.weights @ coefficients
+        return matrix
+
+    @functools.cached_property
+    def _pattern(self) -> Any:
         starts = np.searchsorted(self.rows, np.arange(self.dim + 1))
         return scipy.sparse.csr_array(
-            (self.weights @ coefficients, self.columns, starts), (self.dim, self.dim + 1)
+            (np.ones(len(self.rows)), self.columns, starts), (self.dim, self.dim + 1)
         )
 
     def times(self, coefficients: np.ndarray, x: np.ndarray) -> np.ndarray:

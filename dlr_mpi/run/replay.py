@@ -48,9 +48,11 @@ def replay(setup: Setup, particles: Any, steps: int, changes: Sequence[Change] =
                 FullOrder(problem.dynamics, problem.sources, _listed(numbers[tile]), changes=changes)
                 for tile in tiles
             ]
-            for _ in range(steps):
-                for some in paths:
-                    some.step()
+            for step in range(steps):
+                for (
+                    some
+                ) in paths:  # The run has checked the functions at each time, so the last states are enough.
+                    some.step(checked=step == steps - 1)
             for tile, some in zip(tiles, paths, strict=True):
                 X[:, tile] = some.X
     return team.sum(X)
