@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dlr_mpi.lowering import graph
+from dlr_mpi.lowering.algebra import linear_in
 from dlr_mpi.lowering.graph import Node
 
 _MOST_ROWS = 256  # With more, a particle's sum over them takes about as long as its exact coefficients do.
@@ -17,25 +18,59 @@ _MARGIN = 10
 _BATCH = 32  # So many samples are evaluated at once.
 _ROUNDING = 1e-11  # An error under this share of a coefficient's largest value is rounding.
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly, and keep in step with no grid.
+_SHORT = 8  # A value with so few rows can be worked out for every particle.
+# A factor's usual range leaves out this share of the samples at each end. If two conditions hold together too seldom
+# for the samples to show it, then one of them is rarer than this.
+_USUAL = 1 / 16
+_FAR = 3.0  # A factor is rare if it lies so many widths outside that range. One that is smooth in p hardly ever does.
 
 
 @dataclass(frozen=True, eq=False)
 class Interpolation:
-    """c ≈ `lift` c[rows[:J]], where `lift` has J columns. The other `rows` are checked.
+    """c ≈ `lift` c[rows[:J]], where `lift` has J columns. The other `rows` are checked for every particle.
 
     A coefficient's error is to be under `relative` times its size, plus `absolute`.
     """
 
     rows: np.ndarray
     lift: np.ndarray
-    relative: np.ndarray  # (checked rows, 1), as is the next
+    relative: np.ndarray  # (coefficients, 1), as is the next
     absolute: np.ndarray
 
     def fails(self, values: np.ndarray) -> np.ndarray:
         """Which particles it does not hold for, given their `values` at all `rows`."""
         count = self.lift.shape[1]
-        errors = self.lift[self.rows[count:]] @ values[:count] - values[count:]
-        return (np.abs(errors) > self.relative * np.abs(values[count:]) + self.absolute).any(axis=0)
+        return self._fails(self.rows[count:], values[:count], values[count:])
+
+    def fails_anywhere(self, coefficients: np.ndarray) -> np.ndarray:
+        """The same, given all their coefficients."""
+        return self._fails(slice(None), coefficients[self.rows[: self.lift.shape[1]]], coefficients)
+
+    def _fails(self, rows: np.ndarray | slice, used: np.ndarray, true: np.ndarray) -> np.ndarray:
+        errors = self.lift[rows] @ used - true
+        return (np.abs(errors) > self.relative[rows] * np.abs(true) + self.absolute[rows]).any(axis=0)
+
+
+def rare_factors(coefficients: Node, samples: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """For each factor and each particle of `p`, how far that factor lies from its usual values, or 0 if not far.
+
+    A factor is a short nonlinear function of p that goes into the coefficients, such as `p[0] > 3`. It can switch on a
+    regime that neither the `samples` nor a few checked rows show.
+    """
+    nonlinear: set[Node] = set()
+    factors: list[Node] = []
+    for node in graph.in_order([coefficients]):
+        if (node.operands and not linear_in(node)) or not nonlinear.isdisjoint(node.operands):
+            nonlinear.update([node] * (node.size <= _SHORT))
+        if node.size > _SHORT or node is coefficients:
+            factors += [operand for operand in node.operands if operand in nonlinear]
+    if not (factors and p.size):
+        return np.zeros((0, p.shape[1]))
+    stacked = graph.stacked(list(dict.fromkeys(factors)))
+    usual, own = (graph.evaluate(stacked, {"p": np.ascontiguousarray(at)}) for at in (samples, p))
+    low, high = np.quantile(usual, [_USUAL, 1 - _USUAL], axis=1, keepdims=True, method="nearest")
+    outside = np.maximum(low - own, own - high)
+    return np.where(outside > _FAR * (high - low), outside, 0.0)
 
 
 def interpolation(coefficients: Node, p: np.ndarray, tolerance: float) -> Interpolation | None:
@@ -80,4 +115,4 @@ def interpolation(coefficients: Node, p: np.ndarray, tolerance: float) -> Interp
         if len(others)
         else others
     )
-    return Interpolation(np.append(rows, checked), lift, relative[checked], absolute[checked])
+    return Interpolation(np.append(rows, checked), lift, relative, absolute)

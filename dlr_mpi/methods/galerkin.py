@@ -10,7 +10,7 @@ the plan of the integrator of Ceruti, Kusch and Lubich (arXiv 2104.05247).
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -22,7 +22,7 @@ from dlr_mpi.kernels.elimination import LANES, Elimination
 from dlr_mpi.kernels.products import multiplied
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.graph import Take
-from dlr_mpi.lowering.interpolation import Interpolation, interpolation
+from dlr_mpi.lowering.interpolation import Interpolation, interpolation, rare_factors
 from dlr_mpi.lowering.lowered import Values
 from dlr_mpi.lowering.model import Model
 from dlr_mpi.lowering.random_matrix import RandomMatrix
@@ -35,6 +35,8 @@ from dlr_mpi.parallel.team import Team
 _FEWEST, _FOR_A_MODE = 64, 4
 _FAR_OUT = 2.0  # A tail particle is so many root mean squares from zero. Nearer ones may tie, as all do at the start.
 _FIRST_PARAMETERS = 8  # So many give tail particles. The later terms of an expansion matter less.
+_FIRST_FACTORS = 8  # So many of the coefficients' rare factors give tail particles.
+_MOST_UNFIT = 32  # So many particles in regimes that the interpolation never saw join the panel.
 _ROUNDING = 1e-12  # A direction of Y with less than this share of its size holds only rounding.
 # The coefficients are interpolated to this share of their variation, if the run has no tolerance.
 _TIGHTEST = 1e-5
@@ -43,15 +45,22 @@ _PIECE = 2**14  # The features of so many particles are made at once.
 _LARGEST_TABLE = 2**24  # A table of reduced matrices has at most so many numbers, which take 128 MB.
 
 
+class Rare(NamedTuple):
+    """The local particles whose parameters put them in a rare regime."""
+
+    factors: np.ndarray = np.zeros((0, 0))  # as `rare_factors` gives them
+    unfit: np.ndarray = np.zeros(0, bool)  # whether the interpolation is known to fail
+
+
 def modes_for_the_end(
-    solves: OwnSolves, ensemble: Ensemble, turned: np.ndarray, particles: int, team: Team
+    solves: OwnSolves, ensemble: Ensemble, turned: np.ndarray, rare: Rare, particles: int, team: Team
 ) -> tuple[np.ndarray, np.ndarray]:
     """V, and the R for which Vᵀ R ỹ is Galerkin's projection of Ũᵀ ỹ. `ensemble.squares` is Ê[ỹ ỹᵀ]. Collective."""
     rank, dim = turned.shape
     if rank == dim:
         return np.eye(dim), np.ascontiguousarray(turned.T)
     whiten, root = _whitening(ensemble.squares)
-    bulk, tails = _panel(ensemble, whiten, particles, team)
+    bulk, tails = _panel(ensemble, whiten, rare, particles, team)
 
     def choose() -> tuple[np.ndarray, np.ndarray]:
         starts = [multiplied(turned.T, part[:rank]) for part in (bulk, tails)]
@@ -80,9 +89,9 @@ def _whitening(C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _panel(
-    ensemble: Ensemble, whiten: np.ndarray, particles: int, team: Team
+    ensemble: Ensemble, whiten: np.ndarray, rare: Rare, particles: int, team: Team
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The columns (ỹ, p) of evenly spaced particles, and of the outermost ones in each direction. Collective."""
+    """The columns (ỹ, p) of evenly spaced particles, and of the outermost and the rare ones. Collective."""
     rank, mine = len(whiten), ensemble.particles
 
     def columns(places: np.ndarray) -> np.ndarray:
@@ -94,19 +103,24 @@ def _panel(
     # The parameters count too, since particles that start alike differ in nothing else.
     parameters = ensemble.p[:_FIRST_PARAMETERS]
     least = np.tile(np.append(np.full(rank, _FAR_OUT), np.full(len(parameters), -np.inf)), 2)
-    reach, tails = least, np.zeros((len(bulk), len(least)))
+    least = np.append(least, np.zeros(_FIRST_FACTORS))
+    reach, tails = least.copy(), np.zeros((len(bulk), len(least)))
     if mine and count < particles:
         rows = [*multiplied(whiten, ensemble.stored), *parameters]
-        highest, lowest = [row.argmax() for row in rows], [row.argmin() for row in rows]
-        reach = np.array([*map(np.take, rows, highest), *map(np.negative, map(np.take, rows, lowest))])
-        tails = columns(np.array(highest + lowest))
+        found = [(row.argmax(), row, 1) for row in rows] + [(row.argmin(), row, -1) for row in rows]
+        found += [(row.argmax(), row, 1) for row in rare.factors[:_FIRST_FACTORS]]
+        reach[: len(found)] = [sign * row[place] for place, row, sign in found]
+        tails[:, : len(found)] = columns(np.array([place for place, _, _ in found]))
 
     def joined(first: Any, second: Any) -> Any:
         further = second[1] > first[1]
-        return np.hstack([first[0], second[0]]), *(np.where(further, second[i], first[i]) for i in (1, 2))
+        outermost = (np.where(further, second[i], first[i]) for i in (1, 2))
+        return np.hstack([first[0], second[0]]), *outermost, np.hstack([first[3], second[3]])[:, :_MOST_UNFIT]
 
-    bulk, reach, tails = team.fold((bulk, reach, tails), joined)
-    return np.ascontiguousarray(bulk), np.ascontiguousarray(np.unique(tails[:, reach > least], axis=1))
+    unfit = columns(np.flatnonzero(rare.unfit)[:_MOST_UNFIT])
+    bulk, reach, tails, unfit = team.fold((bulk, reach, tails, unfit), joined)
+    tails = np.unique(np.hstack([tails[:, reach > least], unfit]), axis=1)
+    return np.ascontiguousarray(bulk), np.ascontiguousarray(tails)
 
 
 def _principal_modes(
@@ -146,26 +160,43 @@ class Galerkin:
         self._system: RandomMatrix | None = None
         self._contents: Any = None
         self._fit: Interpolation | None = None
+        self._rare = Rare()
+        self._surveyed: np.ndarray | None = None  # the parameters for which that holds
+
+    def rare(self, solves: OwnSolves, p: np.ndarray) -> Rare:
+        """Of the particles with these parameters. Each that has a rare factor is checked on all rows of the fit."""
+        fit, coefficients = self._fitted(solves), solves.system.coefficients
+        if self._surveyed is None or not np.array_equal(p, self._surveyed):
+            factors, unfit = rare_factors(coefficients, self._samples, p), np.zeros(p.shape[1], bool)
+            if fit:
+                suspects = np.flatnonzero(factors.any(axis=0))
+                for some in slices(len(suspects), max(_TILE // coefficients.size, 1)):
+                    values = graph.evaluate(coefficients, {"p": np.ascontiguousarray(p[:, suspects[some]])})
+                    unfit[suspects[some]] = fit.fails_anywhere(values)
+            self._rare, self._surveyed = Rare(factors, unfit), p.copy()
+        return self._rare
 
     def solve(self, solves: OwnSolves, ensemble: Ensemble, R: np.ndarray) -> None:
         """Replace the stored Ỹ by the step's end. The ensemble has that end's modes, and `R` takes Ỹ to them."""
         (rank, dim), ensemble.R = ensemble.U.shape, R
         count, modes, dual = len(ensemble.particles), ensemble.modes, ensemble.dual
-        reduced = None if rank == dim else _Reduced(solves, self._fitted(solves), modes, dual)
+        unfit = (self.rare(solves, ensemble.p) if rank < dim else Rare()).unfit
+        reduced = None if rank == dim else _Reduced(solves, self._fit, modes, dual)
         for some in slices(count, _PIECE):
             Y, p = ensemble.Y(some), np.ascontiguousarray(ensemble.p[:, some])
             if reduced is None:  # Sparse solves are then faster, and exact.
                 ensemble.store[:rank, some] = dual @ solves(modes.T @ Y, p)
             else:
                 features = self._values(np.zeros((1, p.shape[1])), p[:0], p) if self._fit else None
-                ensemble.store[:rank, some] = solves.extrapolated(reduced.solved(Y, p, features), Y)
+                Z = reduced.solved(Y, p, features, unfit[some])
+                ensemble.store[:rank, some] = solves.extrapolated(Z, Y)
         ensemble.R = np.eye(rank)
 
     def _fitted(self, solves: OwnSolves) -> Interpolation | None:
         if solves.system is not self._system:
             self._system, coefficients = solves.system, solves.system.coefficients
             if (contents := contents_of(coefficients, {"p": self._samples[:, :2]})) != self._contents:
-                self._contents = contents
+                self._contents, self._surveyed = contents, None
                 self._fit = fit = interpolation(coefficients, self._samples, self._tolerance)
                 if fit:
                     rows = Take(len(fit.rows), (coefficients,), fit.rows)
@@ -192,13 +223,18 @@ class _Reduced:
             needed = np.unique(_sources(rank, self._symmetric))
             self._table = np.vstack([table[needed], table[rank**2 :]])
 
-    def solved(self, Y: np.ndarray, p: np.ndarray, features: np.ndarray | None) -> np.ndarray:
-        """The z of each particle, whose `features` are its coefficients at the rows of the interpolation."""
+    def solved(
+        self, Y: np.ndarray, p: np.ndarray, features: np.ndarray | None, unfit: np.ndarray
+    ) -> np.ndarray:
+        """The z of each particle, whose `features` are its coefficients at the rows of the interpolation.
+
+        Those for which the interpolation fails there, or that are known to be `unfit`, get their exact coefficients.
+        """
         fit, rank = self._fit, self._rank
         Z = Y.copy() if self._mass is None else multiplied(self._mass, Y)
         width, exact = max(_TILE // (rank**2 * LANES), 1) * LANES, np.arange(Y.shape[1])
         if fit and features is not None:
-            exact = np.flatnonzero(fit.fails(features))
+            exact = np.flatnonzero(unfit | fit.fails(features))
             right, used = Z[:, exact], features[: fit.lift.shape[1]]
             for some in slices(Y.shape[1], width):
                 Z[:, some] = _solved(multiplied(self._table, used[:, some]), Z[:, some], self._symmetric)

@@ -13,7 +13,7 @@ from dlr_mpi.methods import replicas
 from dlr_mpi.methods.divergence import diverged
 from dlr_mpi.methods.dynamics import Dynamics
 from dlr_mpi.methods.exchange import Exchange
-from dlr_mpi.methods.galerkin import Galerkin, modes_for_the_end
+from dlr_mpi.methods.galerkin import Galerkin, Rare, modes_for_the_end
 from dlr_mpi.methods.own_solves import OwnSolves
 from dlr_mpi.methods.sweep import Sweep
 from dlr_mpi.parallel.team import Team
@@ -94,7 +94,11 @@ class Stepper:
         ensemble.explicit = ensemble.store[: rank + len(sweep.directions)].copy() if keep else ensemble.store
         ensemble.R, sums = np.eye(rank), np.zeros((rank, rank + 1))
         ensemble.note_sums(sweep.sums, particles)
-        ensemble.U, self.R = modes_for_the_end(solves, ensemble, self.turned, particles, self._team)
+        rare = Rare()
+        if rank < self.turned.shape[1]:
+            with self._exchange:
+                rare = self._galerkin.rare(solves, ensemble.p)
+        ensemble.U, self.R = modes_for_the_end(solves, ensemble, self.turned, rare, particles, self._team)
         with self._exchange:
             self._galerkin.solve(solves, ensemble, self.R)
             add_gramian(ensemble.stored, sums[:, :rank])

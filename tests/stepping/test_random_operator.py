@@ -81,6 +81,33 @@ def test_each_particle_takes_its_own_step(name, theta, mass):
     assert error(sim, expected) < 1e-3
 
 
+def near(place):
+    return np.abs(FACES - place) < 0.02
+
+
+CRACKS = {
+    "in a window": lambda p: near(0.3) & (np.abs(p[1] - 0.4) < 1e-4),
+    "by two conditions": lambda p: near(0.3) & (p[2] > 2.5) & (p[1] < 0.5) & (p[1] > 0.39),
+    "smoothly": lambda p: near(0.3) * np.exp(-(((p[1] - 0.4) / 1e-4) ** 2)),
+    "at random places": lambda p: near(p[2] / 4 - 0.4) & (np.abs(p[1] - 0.4) < 1e-4),
+}
+
+
+@pytest.mark.parametrize("name", CRACKS)
+def test_a_few_particles_have_a_crack_that_no_sample_shows(name):
+    def f(t, u, p):
+        return flow(np.exp(0.1 * p[0] - 8 * CRACKS[name](p)), u) + 1
+
+    p, cracked = np.random.default_rng(3).normal(size=(3, 1000)), [601, 777, 950]
+    p[1:, cracked] = [[0.4] * 3, [2.6, 2.8, 2.7] if name != "at random places" else [2.6, 2.8, 4.5]]
+    p[2, 0] = 5  # The extremes of each parameter are among the samples.
+    sde = dlr.SDE(D, dlr.SemiImplicit(f), None, np.zeros(D), parameters=p)
+    sim = dlr.Simulation(sde, rank=dlr.Adaptive(1e-2, D), particles=1000, t_end=STEPS * DT, dt=DT)
+    sim.run()
+    missed = sim.U.T @ sim.Y[:, cracked] - exact(f, p[:, cracked])
+    assert np.linalg.norm(missed) < 1e-2 * np.sqrt(1000 * sim.variance().sum())
+
+
 @pytest.mark.parametrize("trace", [True, False])
 def test_full_rank_is_exact(trace):
     sim = simulation(OPERATORS["a boundary value"], D, mass=MASS, trace=trace)
