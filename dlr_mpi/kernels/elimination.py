@@ -16,9 +16,11 @@ from dlr_mpi.kernels import native
 from dlr_mpi.kernels.compile import kernel
 from dlr_mpi.kernels.factors import is_banded
 from dlr_mpi.kernels.lanes import DOUBLE, Lanes
+from dlr_mpi.kernels.products import product
 
 LANES = 16  # several vectors, whose chains of dependent instructions overlap
 _BYTES = 8 * LANES
+_CHUNK = 2 * LANES  # So many small matrices fit in a first-level cache.
 
 
 class Elimination:
@@ -59,6 +61,26 @@ class Elimination:
         work = native.empty(self._dim, LANES)
         _substitute(self._starts, self._diagonal, self._columns, self._order, factors, padded, work)
         return np.ascontiguousarray(padded[:, : right.shape[1]])
+
+    def solve_combinations(self, table: np.ndarray, weights: np.ndarray, right: np.ndarray) -> None:
+        """Solve in place for each column of `right`, whose matrix has the values `table` @ that column of `weights`.
+
+        The last rows of that product are taken from the right-hand side first. A few matrices are held at a time.
+        """
+        if len(right) != self._dim or weights.shape != (table.shape[1], right.shape[1]):
+            raise ValueError(f"these weights don't fit an array of shape {right.shape}")
+        values, some = native.empty(len(table), _CHUNK), native.empty(self._dim, _CHUNK)
+        values.fill(1.0)
+        factors, work = native.empty(_CHUNK // LANES, self.size, LANES), native.empty(self._dim, LANES)
+        pattern = (
+            self._starts,
+            self._diagonal,
+            self._columns,
+            self._sources,
+            self._order,
+            self._order.copy(),
+        )
+        _solve_combinations(*pattern, table, weights, right, values, some, factors, work)
 
 
 def _padded(array: np.ndarray) -> np.ndarray:
@@ -157,3 +179,36 @@ def _substitute(
                 _subtract_product(row, F + at * _BYTES, x + columns[at] * _BYTES)
             _multiply(row, row, F + diagonal[i] * _BYTES)
             _copy(given + order[i] * right.strides[0], row, row)
+
+
+@kernel(allocates=False)
+def _solve_combinations(
+    starts: Any,
+    diagonal: Any,
+    columns: Any,
+    sources: Any,
+    order: Any,
+    place: Any,
+    table: Any,
+    weights: Any,
+    right: Any,
+    values: Any,
+    some: Any,
+    factors: Any,
+    work: Any,
+) -> None:
+    """The lanes beyond the last column hold earlier numbers, and their results are not used."""
+    dim, count = right.shape
+    for first in range(0, count, _CHUNK):
+        n = min(_CHUNK, count - first)
+        product(table, weights[:, first : first + n], values[:, :n])
+        for i in range(dim):
+            given, taken, row = right[i, first:], values[len(values) - dim + i], some[i]
+            for j in range(n):
+                row[j] = given[j] - taken[j]
+        _factorise(starts, diagonal, columns, sources, values, factors, place)
+        _substitute(starts, diagonal, columns, order, factors, some, work)
+        for i in range(dim):
+            solved, row = right[i, first:], some[i]
+            for j in range(n):
+                solved[j] = row[j]

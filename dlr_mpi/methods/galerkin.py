@@ -18,7 +18,7 @@ import scipy.sparse
 from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.ensemble.modes import confined, signed
 from dlr_mpi.equation.settings import SolverSettings
-from dlr_mpi.kernels.elimination import LANES, Elimination
+from dlr_mpi.kernels.elimination import Elimination
 from dlr_mpi.kernels.products import multiplied
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.graph import Take
@@ -42,6 +42,7 @@ _ROUNDING = 1e-12  # A direction of Y with less than this share of its size hold
 _TIGHTEST = 1e-5
 _TILE = 2**16  # The reduced matrices of a tile have this many numbers.
 _PIECE = 2**14  # The features of so many particles are made at once.
+_KEPT = 2**23  # So many features are kept from step to step, in 64 MB.
 _LARGEST_TABLE = 2**24  # A table of reduced matrices has at most so many numbers, which take 128 MB.
 
 
@@ -161,7 +162,8 @@ class Galerkin:
         self._contents: Any = None
         self._fit: Interpolation | None = None
         self._rare = Rare()
-        self._surveyed: np.ndarray | None = None  # the parameters for which that holds
+        self._kept: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # `_features`, by a piece's first column
+        self._surveyed: np.ndarray | None = None  # the parameters for which those two hold
 
     def rare(self, solves: OwnSolves, p: np.ndarray) -> Rare:
         """Of the particles with these parameters. Each that has a rare factor is checked on all rows of the fit."""
@@ -173,7 +175,7 @@ class Galerkin:
                 for some in slices(len(suspects), max(_TILE // coefficients.size, 1)):
                     values = graph.evaluate(coefficients, {"p": np.ascontiguousarray(p[:, suspects[some]])})
                     unfit[suspects[some]] = fit.fails_anywhere(values)
-            self._rare, self._surveyed = Rare(factors, unfit), p.copy()
+            self._rare, self._surveyed, self._kept = Rare(factors, unfit), p.copy(), {}
         return self._rare
 
     def solve(self, solves: OwnSolves, ensemble: Ensemble, R: np.ndarray) -> None:
@@ -187,10 +189,21 @@ class Galerkin:
             if reduced is None:  # Sparse solves are then faster, and exact.
                 ensemble.store[:rank, some] = dual @ solves(modes.T @ Y, p)
             else:
-                features = self._values(np.zeros((1, p.shape[1])), p[:0], p) if self._fit else None
-                Z = reduced.solved(Y, p, features, unfit[some])
+                Z = reduced.solved(Y, p, *self._features(some.start, p, unfit[some]))
                 ensemble.store[:rank, some] = solves.extrapolated(Z, Y)
         ensemble.R = np.eye(rank)
+
+    def _features(self, first: int, p: np.ndarray, unfit: np.ndarray) -> tuple[np.ndarray | None, np.ndarray]:
+        """The φ of a piece of particles, and the places of those for which the interpolation does not hold."""
+        if not self._fit:
+            return None, np.arange(p.shape[1])
+        if first in self._kept:
+            return self._kept[first]
+        values = self._values(np.zeros((1, p.shape[1])), p[:0], p)
+        found = values[: self._fit.lift.shape[1]], np.flatnonzero(unfit | self._fit.fails(values))
+        if (first + _PIECE) * len(values) <= _KEPT:
+            self._kept[first] = found
+        return found
 
     def _fitted(self, solves: OwnSolves) -> Interpolation | None:
         if solves.system is not self._system:
@@ -210,7 +223,7 @@ class _Reduced:
     def __init__(
         self, solves: OwnSolves, fit: Interpolation | None, modes: np.ndarray, dual: np.ndarray
     ) -> None:
-        self._system, self._fit, self._dual = solves.system, fit, dual
+        self._system, self._dual = solves.system, dual
         self._rank = rank = len(modes)
         # These modes act on (y, 1).
         self._modes = np.block([[modes.T, np.zeros((len(modes.T), 1))], [np.zeros(rank), 1.0]])
@@ -224,31 +237,28 @@ class _Reduced:
             self._table = np.vstack([table[needed], table[rank**2 :]])
 
     def solved(
-        self, Y: np.ndarray, p: np.ndarray, features: np.ndarray | None, unfit: np.ndarray
+        self, Y: np.ndarray, p: np.ndarray, features: np.ndarray | None, exact: np.ndarray
     ) -> np.ndarray:
-        """The z of each particle, whose `features` are its coefficients at the rows of the interpolation.
-
-        Those for which the interpolation fails there, or that are known to be `unfit`, get their exact coefficients.
-        """
-        fit, rank = self._fit, self._rank
+        """The z of each particle, from its φ. Those at the places `exact` get all of their coefficients."""
+        rank = self._rank
         Z = Y.copy() if self._mass is None else multiplied(self._mass, Y)
-        width, exact = max(_TILE // (rank**2 * LANES), 1) * LANES, np.arange(Y.shape[1])
-        if fit and features is not None:
-            exact = np.flatnonzero(unfit | fit.fails(features))
-            right, used = Z[:, exact], features[: fit.lift.shape[1]]
-            for some in slices(Y.shape[1], width):
-                Z[:, some] = _solved(multiplied(self._table, used[:, some]), Z[:, some], self._symmetric)
+        if features is not None:
+            right = Z[:, exact]
+            _dense(rank, self._symmetric).solve_combinations(self._table, features, Z)
             Z[:, exact] = right
-        width = min(width, max(_LARGEST_TABLE // (8 * self._system.coefficients.size), 1))
+        width = max(min(_TILE // rank**2, _LARGEST_TABLE // (8 * self._system.coefficients.size)), 1)
         for some in slices(len(exact), width):
             places = exact[some]
             coefficients = graph.evaluate(
                 self._system.coefficients, {"p": np.ascontiguousarray(p[:, places])}
             )
-            by_table = len(exact) > _FOR_A_MODE * rank and len(coefficients) * rank**2 <= _LARGEST_TABLE
+            by_table = len(exact) > rank and len(coefficients) * rank**2 <= _LARGEST_TABLE
             by_table &= isinstance(self._system, RandomMatrix)
             matrices = self._whole_table @ coefficients if by_table else self._matrices(coefficients)
-            Z[:, places] = _solved(matrices, Z[:, places], False)
+            elimination = _dense(rank, False)
+            Z[:, places] = elimination.solved(
+                elimination.factorised(matrices), Z[:, places] - matrices[-rank:]
+            )
         return Z
 
     def _matrices(self, coefficients: np.ndarray) -> np.ndarray:
@@ -263,11 +273,6 @@ class _Reduced:
         right = self._modes[system.columns]
         each = np.array([(system.weights.T @ (row[system.rows, None] * right)).T for row in self._dual])
         return np.vstack([each[:, :-1].reshape(rank**2, -1), each[:, -1]])
-
-
-def _solved(matrices: np.ndarray, right: np.ndarray, symmetric: bool) -> np.ndarray:
-    elimination = _dense(len(right), symmetric)
-    return elimination.solved(elimination.factorised(matrices), right - matrices[-len(right) :])
 
 
 def _sources(rank: int, symmetric: bool) -> np.ndarray:
