@@ -26,6 +26,7 @@ GAIN = 2.0  # Low rank must be so many times cheaper, since its replays add vari
 # An adaptive rank begins at the first of these tolerances, and tightens it by the factor as far as the second.
 FIRST_TOLERANCE, _TIGHTEST, _TIGHTER = 3e-2, 1e-3, 3.0
 _AXES = 8  # The particles at both ends of so many principal axes, and of so many parameters, are replayed.
+_OUTERMOST = 32  # The ends share so many replays, since an axis need not point at what the model reacts to.
 _PIECE = 2**20  # So many numbers of X, of Y or of the observable are formed at a time.
 
 
@@ -199,6 +200,9 @@ def _outermost(engine: Engine, team: Team) -> np.ndarray:
     for columns in slices(engine.local.stop - engine.local.start, width):
         out = np.vstack([axes @ engine.Y(columns), engine.parameters(columns)[:_AXES]])
         out = np.vstack([out, -out])
-        ends.append((out.max(axis=1), engine.local.start + columns.start + out.argmax(axis=1)))
-    out, particles = map(np.array, zip(*team.fold(ends, list.__add__), strict=True))
-    return particles[out.argmax(axis=0), np.arange(out.shape[1])]
+        each = max(_OUTERMOST // max(len(out), 1), 1)
+        best = np.argpartition(-out, min(each, out.shape[1]) - 1)[:, :each]
+        ends.append((np.take_along_axis(out, best, 1), engine.local.start + columns.start + best))
+    out, particles = map(np.hstack, zip(*team.fold(ends, list.__add__), strict=True))
+    each = max(_OUTERMOST // max(len(out), 1), 1)
+    return np.take_along_axis(particles, np.argsort(-out, kind="stable")[:, :each], 1).ravel()
