@@ -161,7 +161,7 @@ class _Trial:
 
 
 def is_ill_conditioned(ensemble: Ensemble) -> bool:
-    return condition(ensemble.squares, 0.0) > _ILL_CONDITIONED
+    return ensemble.conditioning > _ILL_CONDITIONED
 
 
 def is_dependent(ensemble: Ensemble) -> bool:

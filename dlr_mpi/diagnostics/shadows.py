@@ -65,8 +65,8 @@ class Shadows:
         if halved.particles and not math.isnan(halved.X[0, 0]):
             # A model may be defined at the grid's own times alone, and a solve or a map for its steps alone.
             try:
-                halved.step()
-                halved.step()
+                halved.step(checked=False)
+                halved.step(checked=False)
             except Exception:
                 halved.X = np.full(halved.X.shape, math.nan)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dlr_mpi.ensemble.modes import orthonormalise
+from dlr_mpi.ensemble.modes import condition, orthonormalise
 from dlr_mpi.kernels.products import product
 from dlr_mpi.parallel.partition import Particles, slices
 
@@ -59,6 +59,11 @@ class Ensemble:
     def squares(self) -> np.ndarray:
         """Ê[Ỹ Ỹᵀ], over all processes."""
         return self._sums[:, : len(self._sums)] / self._count
+
+    @property
+    def conditioning(self) -> float:
+        """About the condition number of `squares`."""
+        return condition(self._sums[:, : len(self._sums)], 0.0)
 
     @property
     def centre(self) -> np.ndarray:

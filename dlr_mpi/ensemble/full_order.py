@@ -54,7 +54,7 @@ class FullOrder:
         dt = dynamics.grid.dt(step)
         tile = self.sources.tile(self.particles, step, dt, self.p)
         if checked:
-            verify(dynamics.model, dynamics.grid.time(step), dt, self.X, tile)
+            verify(dynamics.model, dynamics.grid.time(step), dt, lambda: (self.X, tile))
         if self._beta:
             self.X = dynamics.solved(
                 step, self.X + sum(dynamics.increments(step, self.X, tile, self._beta)), tile.p

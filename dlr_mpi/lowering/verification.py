@@ -5,6 +5,7 @@ must give that value too. The checks before a run see starting states only.
 """
 
 import contextlib
+from collections.abc import Callable
 
 import numpy as np
 
@@ -24,13 +25,12 @@ _SHORTEST_GAP, _LONGEST_GAP = 5, 509
 _REMEMBERED_TIMES = 2**16
 
 
-def verify(model: Model, t: float, dt: float, X: np.ndarray, tile: Tile) -> None:
-    """Call this in every step, with some real states (d, n) at its start. Raises a `RunError` that names a function.
+def verify(model: Model, t: float, dt: float, states: Callable[[], tuple[np.ndarray, Tile]]) -> None:
+    """Call this in every step. Raises a `RunError` that names a function.
 
-    Most calls do little or nothing, and X stays as it is.
+    `states` gives some real states (d, n) at the step's start, which stay as they are. Most calls don't need them.
     """
-    if X.shape[1]:
-        model.once(_Verification, lambda: _Verification(model)).step(t, dt, X, tile)
+    model.once(_Verification, lambda: _Verification(model)).step(t, dt, states)
 
 
 class _Verification:
@@ -47,7 +47,7 @@ class _Verification:
         self._terms: list[Call] = []
         self._any_reads_time = True
 
-    def step(self, t: float, dt: float, X: np.ndarray, tile: Tile) -> None:
+    def step(self, t: float, dt: float, states: Callable[[], tuple[np.ndarray, Tile]]) -> None:
         self._steps += 1
         thorough = self._steps >= self._next_thorough
         if thorough:
@@ -64,6 +64,7 @@ class _Verification:
         self._any_reads_time = bool(calls)
         if thorough:
             calls = self._terms + _calls([model.observable(name, t) for name in model.equation.observables])
+        X, tile = states()
         columns, inputs = self._columns(X, thorough), model.inputs(X, tile)
         with np.errstate(all="ignore"):
             for call in calls:

@@ -20,6 +20,7 @@ from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.ensemble.observing import Observer
 from dlr_mpi.ensemble.state import Ledger, State
 from dlr_mpi.equation.schemes import SCHEMES
+from dlr_mpi.equation.sources import Tile
 from dlr_mpi.errors import InputError, RunError
 from dlr_mpi.lowering.verification import verify
 from dlr_mpi.methods import replicas
@@ -142,10 +143,15 @@ class Engine:
 
     def _verify(self, n: int) -> None:
         """The shadows check the model's functions as they step. A process that has none takes a few particles."""
-        if not self._shadows.paths.particles and (few := self.ensemble.particles[:2]):
-            grid, ensemble = self._settings.grid, self.ensemble
+        grid, ensemble = self._settings.grid, self.ensemble
+
+        def states() -> tuple[np.ndarray, Tile]:
+            few = ensemble.particles[:2]
             tile = self.problem.sources.tile(few, n, grid.dt(n), ensemble.p[:, :2].copy())
-            verify(self.problem.model, grid.time(n), grid.dt(n), ensemble.modes.T @ ensemble.Y_of(few), tile)
+            return ensemble.modes.T @ ensemble.Y_of(few), tile
+
+        if ensemble.particles and not self._shadows.paths.particles:
+            verify(self.problem.model, grid.time(n), grid.dt(n), states)
 
     @np.errstate(all="ignore")
     def apply(self, change: Change) -> None:

@@ -27,7 +27,8 @@ def walk(model, steps=100):
         X = (1 + 2 * step / steps) * random.uniform(size=(D, N))
         before = X.copy()
         model.graphs(step * DT, DT, traced=step == 0)
-        verify(model, step * DT, DT, X, Tile(range(N), random.normal(size=(1, N)), np.empty((0, N))))
+        states = X, Tile(range(N), random.normal(size=(1, N)), np.empty((0, N)))
+        verify(model, step * DT, DT, lambda states=states: states)
         np.testing.assert_array_equal(X, before)
 
 
