@@ -1,6 +1,6 @@
 """Five models for the rank controller, and its true error on them against full order.
 
-`python -m tests.accuracy.adaptive_cases [case ...]` prints the table.
+`python -m tests.control.adaptive_cases [case ...]` prints the table.
 """
 
 import functools

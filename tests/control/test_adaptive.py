@@ -5,7 +5,7 @@ import pytest
 
 import dlr_mpi as dlr
 from tests import equations, harness
-from tests.accuracy import adaptive_cases
+from tests.control import adaptive_cases
 from tests.harness import DIM, ensemble, final, on_paths, rank_of, samples, small_model, warnings_in
 from tests.transcription import Equation, brownian_increments, full_order, rms, spread
 
