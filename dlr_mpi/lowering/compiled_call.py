@@ -22,6 +22,7 @@ import numpy as np
 from dlr_mpi.equation.one_state import OfOneState, is_tile
 from dlr_mpi.lowering.comparison import differ
 from dlr_mpi.lowering.graph import Call
+from dlr_mpi.lowering.tracing.rebinding import catches
 
 # With these options, compiled code treats bad indices and division by zero as NumPy does.
 _OPTIONS: Any = {"boundscheck": True, "error_model": "numpy"}
@@ -86,6 +87,8 @@ class _Loop:
             return collections.namedtuple("Data", fields)(*items)  # type: ignore[call-arg]
         if not isinstance(value, FunctionType) or (value.__module__ or "").startswith(_LIBRARIES):
             return value
+        if value not in made and catches(value.__code__):
+            made[value] = value  # Compiled code raises none of the errors that it would catch.
         if value not in made:
             made[value] = value  # A function that calls itself is not compiled.
             real, used = value.__globals__, _names(value.__code__)

@@ -139,11 +139,13 @@ class Probe:
     def reminder(self) -> str:
         """Of the shapes that a model's function is given."""
         x, _, p = self.point
+        hint = " p is an array, whose rows are taken by number and not by name." * bool(len(p))
         if not self.equation.vectorized:
-            return f"With vectorized=False the state has shape ({len(x)},){f', and p ({len(p)},)' * bool(len(p))}."
+            of_p = f", and p ({len(p)},)" * bool(len(p))
+            return f"With vectorized=False the state has shape ({len(x)},){of_p}.{hint}"
         return (
             f"The state has shape {x.shape}{f' and p has shape {p.shape}' * bool(len(p))}, one particle a column: "
-            "work along axis=0, and write c[:, None] for a vector c over the components."
+            f"work along axis=0, and write c[:, None] for a vector c over the components.{hint}"
         )
 
     def _is_defined(self) -> bool:

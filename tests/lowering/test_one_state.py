@@ -85,6 +85,53 @@ def test_a_loop_of_many_operations_is_compiled_rather_than_traced():
     assert "drift: traced" in simulation(rhs, np.ones(10)).explain()
 
 
+def caught_by_name(t, y):
+    try:
+        return y * math.log(y[0])
+    except ValueError:
+        return -y
+
+
+def caught_in_a_loop(t, y):
+    rates = np.zeros(len(y))
+    for i in range(len(y)):
+        try:
+            rates[i] = min(1 / float(max(y[i], 0)), 3)
+        except:  # noqa: E722
+            rates[i] = -1
+    return rates
+
+
+EXP = np.vectorize(math.exp)  # It overflows on large trial values.
+
+
+def repelled(t, y):
+    gaps = y[:, None] - y
+    np.fill_diagonal(gaps, np.inf)
+    return (1 / (1 + gaps**2)).sum(axis=1)
+
+
+@pytest.mark.parametrize(
+    ("rhs", "verdict"),
+    [
+        (caught_by_name, "`except` clause"),
+        (caught_in_a_loop, "`except` clause"),
+        (lambda t, y: np.unwrap(y), "numpy.unwrap"),
+        (lambda t, y: -EXP(y), "drift: traced"),
+        (lambda t, y: np.apply_along_axis(lambda row: row * (row.max() < 2.9), 0, y), "apply_along_axis"),
+        (repelled, "drift: traced"),
+    ],
+)
+def test_one_particle_in_a_corner_gets_the_functions_own_values(rhs, verdict):
+    X = np.random.default_rng(0).uniform(0.5, 1, (6, PARTICLES))
+    X[:2, 123] = -2, 3
+    sde = dlr.SDE(6, rhs, None, X, vectorized=False)
+    sim = dlr.Simulation(sde, rank=6, particles=PARTICLES, t_end=DT, dt=DT)
+    sim.run()
+    assert verdict in sim.explain()
+    np.testing.assert_allclose(sim.U.T @ sim.Y, X + DT * np.transpose([rhs(0, y) for y in X.T]), atol=1e-12)
+
+
 def of_one_state(name):
     """Each kind of function of the state, with `p` last. `name` picks an axis for the particles, or none."""
     column = np.arange(1.0, 5) if name == "one" else np.arange(1.0, 5)[:, None]

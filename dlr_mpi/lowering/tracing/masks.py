@@ -115,3 +115,11 @@ def _putmask(a: Any, mask: Any, values: Any) -> None:
     if np.ndim(values) and np.shape(values) != np.shape(a):
         _refuse()
     np.copyto(a, values, "unsafe", mask)
+
+
+@rule(np.fill_diagonal)
+def _fill_diagonal(a: Any, val: Any, wrap: bool = False) -> None:
+    if a.ndim != 2 or np.ndim(val) or wrap:
+        refuse("this form of numpy.fill_diagonal", "assign to a[i, i], with i = np.arange(n)")
+    places = np.arange(min(a.shape))
+    a[places, places] = val

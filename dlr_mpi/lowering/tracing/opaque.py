@@ -28,6 +28,8 @@ _ROUNDING = 1e-10  # A direct solver with a fine grid's matrix meets this, relat
 _NEGLIGIBLE = 1e-14  # A convolution by FFTs leaves entries of this relative size where there should be none.
 # Trial values are these sums of two random arrays. They have sizes at which a cut-off or a small power shows.
 _MIXES = ((-0.7, 1.3), (1e3, -2e3), (-1e-3, -3e-3), (2e8, 1e8))
+# A function that acts entry by entry must also do so, if it is defined, on entries and neighbours of these sizes.
+_OTHER_SIZES = ((1e3, 1e3), (1.0, 1e3), (1e-3, 1.0))
 _MOST_COMBS = 256  # Each costs two calls, and a matrix that needs more is hardly sparse.
 _TOOTH = 2.0**20  # A comb's teeth are tall, so that a constant term adds little rounding.
 _REMEMBERED = 64
@@ -134,11 +136,18 @@ def _by_columns(one: Map, array: np.ndarray) -> np.ndarray:
 
 
 def _is_entrywise(call: Map, domain: Any) -> bool:
-    values, some = _trials((31,), REAL, domain)[0], [17, 3, 30, 4, 11]
-    try:
-        return np.array_equal(call(values)[some], call(values[some]), equal_nan=True)
-    except Exception:
-        return False
+    """Neighbours may matter only at some sizes, as in `np.unwrap`."""
+    trial, some = _trials((31,), REAL, domain)[0], [17, 3, 30, 4, 11]
+
+    def holds(values: np.ndarray, if_undefined: bool) -> bool:
+        try:
+            return np.array_equal(call(values)[some], call(values[some]), equal_nan=True)
+        except Exception:
+            return if_undefined
+
+    is_picked = np.isin(range(len(trial)), some)
+    others = (np.where(is_picked, *sizes) * trial for sizes in _OTHER_SIZES)
+    return holds(trial, False) and all(holds(values, True) for values in others)
 
 
 def _near(found: np.ndarray, expected: np.ndarray, size: float) -> bool:

@@ -10,6 +10,7 @@ import contextlib
 import dis
 import enum
 import functools
+import itertools
 import sys
 from collections import UserDict
 from collections.abc import Callable, Iterator
@@ -24,7 +25,7 @@ from dlr_mpi.lowering.tracing.operands import as_array
 from dlr_mpi.lowering.tracing.protocols import RULES, dispatch
 from dlr_mpi.lowering.tracing.scalars import BUILTINS
 from dlr_mpi.lowering.tracing.standin import StandIn
-from dlr_mpi.lowering.tracing.tape import ACTIVE
+from dlr_mpi.lowering.tracing.tape import ACTIVE, refuse
 from dlr_mpi.lowering.tracing.work import Work, forward, holds_stand_in, unwrapped, wrapped
 
 _LIBRARIES = {"numpy", "scipy", "math"}  # Their code is not copied, but given to the rules.
@@ -143,6 +144,26 @@ def _assigned(code: CodeType) -> tuple[set[str], set[str]]:
         {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "DELETE_GLOBAL")},
         {step.argval for step in steps if step.opname == "STORE_DEREF"},
     )
+
+
+@functools.lru_cache(256)
+def catches(code: CodeType) -> bool:
+    """Whether `code` has an `except` clause. That may count on Python's errors, where NumPy gives NaN."""
+    names = [step.opname for inner in _nested(code) for step in dis.get_instructions(inner)]
+    return "CHECK_EXC_MATCH" in names or ("PUSH_EXC_INFO", "POP_TOP") in itertools.pairwise(names)
+
+
+def _not_on_the_state(function: FunctionType) -> FunctionType:
+    def guarded(*arguments: Any, **options: Any) -> Any:
+        result = function(*arguments, **options)  # It may meet an obstacle that says more.
+        if holds_stand_in([*arguments, *options.values()]):
+            refuse(
+                f"a call of {function.__name__}, with its `except` clause",
+                "test the values beforehand, with `if` or np.where",
+            )
+        return result
+
+    return guarded  # type: ignore[return-value]
 
 
 class _Globals(dict[str, Any]):
@@ -288,4 +309,4 @@ def _copy(function: FunctionType, within: tuple[Any, ...]) -> FunctionType:
     defaults = function.__defaults__ and tuple(rebound(value, within) for value in function.__defaults__)
     copy = FunctionType(code, _Globals(function), function.__name__, defaults, tuple(closure))
     copy.__kwdefaults__, copy.__dict__ = function.__kwdefaults__, function.__dict__
-    return copy
+    return _not_on_the_state(copy) if catches(code) else copy
