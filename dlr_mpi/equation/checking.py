@@ -12,6 +12,11 @@ from dlr_mpi.equation import complexes, covariance, terms, values
 from dlr_mpi.equation.one_state import OfOneState
 from dlr_mpi.errors import InputError
 
+_IF_RANDOM = (
+    ". What depends on the parameters is a function of (t, x, p), as in "
+    "SemiImplicit(lambda t, x, p: p[0] * (A @ x)) or Diagonal(g, B)"
+)
+
 
 @dataclass(frozen=True)
 class Place:
@@ -71,6 +76,8 @@ class Place:
 
     def array(self, given: Any, key: str, *axes: int | str) -> values.OfTime:
         """A vector, or a matrix. A second axis that is given by its length is the state's."""
+        if callable(given) and not hasattr(given, "shape"):
+            values.function(given, self.name + key, "f(t)" + _IF_RANDOM * self.has_parameters)
         array = values.OfTime.of(given, (self.dim, *axes), self.name + key, self.dtype)
         return complexes.real_of_time(array, on_state=axes == (self.dim,)) if self.is_complex else array
 

@@ -238,3 +238,9 @@ def test_parameters_that_measurements_change_are_solved_with_their_new_values():
     ]
     assert error(sim, np.transpose(expected)) < 1e-4
     np.testing.assert_allclose(sim.replay(range(10)), np.transpose(expected), atol=1e-6)
+
+
+def test_a_matrix_as_a_function_of_the_parameters_is_pointed_to_semi_implicit():
+    drift = dlr.Linear(lambda t, p: p[0] * MASS, implicit=True)
+    with pytest.raises(dlr.InputError, match=r"takes the arguments \(t, p\).*SemiImplicit"):
+        dlr.SDE(D, drift, None, np.zeros(D), parameters=lambda r: r.normal(1))
