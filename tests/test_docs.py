@@ -53,6 +53,8 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
         language, title, code = block.groups()
         if title:
             (tmp_path / title).write_text(code)
+            # Another test may have imported a module of this name.
+            monkeypatch.delitem(sys.modules, title.removesuffix(".py"), raising=False)
         elif language == "python":
             exec(compile("\n" * text.count("\n", 0, block.start(3)) + code, page, "exec"), names)
         elif language == "toml":

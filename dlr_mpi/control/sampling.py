@@ -134,10 +134,10 @@ class Sampling:
                 part.effort -= part.effort > 0 and age > _PROBATION
             elif part.effort < _MOST_EFFORT:
                 part.effort += 1
-            elif capped:
+            elif capped and not age:
                 part.stale, part.expected, allowed[at] = False, misfit, _OF_EXPECTED[0] * misfit
                 too_much = False
-            elif too_much or not age:
+            elif not capped and (too_much or not age):
                 part.in_full_until, part.wait = step + part.wait, 2 * part.wait
             redo |= too_much
             if form.to_fit(name):

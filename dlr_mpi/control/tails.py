@@ -68,7 +68,8 @@ class Panels:
 
     def for_a_fit(self, step: int, ensemble: Ensemble, effort: int) -> Panel:
         """New particles from the tails, and no bulk."""
-        draws = range(1, 1 + max(self._decisions.draws, effort))
+        first = 3 * _STRIDE + 1  # No estimate of these steps makes the same draws.
+        draws = range(first, first + max(self._decisions.draws, effort))
         return self._find(step, ensemble, self._survey(step, ensemble), NOTHING, draws)
 
     def note_rare(self, shares: np.ndarray) -> None:
@@ -194,7 +195,8 @@ class Panels:
             (_STRIDE**0.5 - _STRIDE**-0.5) / self._context.settings.particles,
         )
         strides = [_STRIDE**level for level in range(1, 15) if share * _STRIDE**level <= _SHALLOWEST]
-        subsets = [(1, 0), *((stride, (step + draw) % stride) for stride in strides for draw in draws)]
+        turn = step * (_STRIDE + 1)  # Each step takes other subsets than the last.
+        subsets = [(1, 0), *((stride, (turn + draw) % stride) for stride in strides for draw in draws)]
         values, numbers = np.full((2, len(subsets), len(indicators), 2), -np.inf)
         for at, (stride, offset) in enumerate(subsets):
             start = (offset - first) % stride

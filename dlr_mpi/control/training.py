@@ -49,9 +49,8 @@ class Training:
         self._roots = list(
             dict.fromkeys(root for node in self._nodes for root in (node.value, node.candidates))
         )
-        self._values: dict[Node, list[np.ndarray]] = {
-            root: [] for root in self._roots
-        }  # by blocks of columns
+        # Each value is kept by blocks of columns.
+        self._values: dict[Node, list[np.ndarray]] = {root: [] for root in self._roots}
         # These are sketches of the effects of each value, and of the whole part, on the step.
         self._effects = {n: np.zeros((sketching(n.size).shape[0], len(held.places))) for n in self._nodes}
         self._whole = np.zeros((sketching(ensemble.U.shape[1]).shape[0], len(held.places)))
@@ -84,9 +83,8 @@ class Training:
             values = fused(self._roots, model.inputs(moved, tile), grid.time(step))
             if not all(math.isfinite(value.sum()) for value in values):
                 raise FloatingPointError
-        except (
-            Exception
-        ):  # The model is not defined so far ahead. A NaN at the true states is the pass's to report.
+        except Exception:
+            # The model is not defined so far ahead. A NaN at the true states is the pass's to report.
             moved, values = X, fused(self._roots, model.inputs(X, tile), grid.time(step))
             values = [np.nan_to_num(value, copy=False, posinf=0.0, neginf=0.0) for value in values]
         for root, value in zip(self._roots, values, strict=True):

@@ -112,7 +112,7 @@ def test_a_run_that_failed_before_any_checkpoint_begins_again(output, untouched)
 
     def flaky(t, x):
         if t in failures:
-            raise OSError(failures.pop())
+            raise OSError(t)
         return 0 * x
 
     sim = simulation(model(extra=[flaky]))
@@ -120,6 +120,7 @@ def test_a_run_that_failed_before_any_checkpoint_begins_again(output, untouched)
         for t in sim.steps(output):
             if t == 0.1:
                 failures.append(0.23)
+    failures.clear()
     sim.run(output, resume=True)
     assert_same_bits(output.file, untouched(simulation(model(extra=[flaky]))))
 
