@@ -7,9 +7,10 @@ import numpy as np
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.algebra import is_global, linear_in
 from dlr_mpi.lowering.closing import is_opaque
-from dlr_mpi.lowering.graph import Entrywise, Node, entrywise
+from dlr_mpi.lowering.graph import Entrywise, Matrix, Node, Take, entrywise
 
 _NARROW = 8  # A value with so few rows can be worked out for every particle.
+_ROWS_OF_P = 32  # So many rows stand for a long function of the parameters alone.
 _TESTS = {np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal}
 _EXTREMES = {np.maximum, np.minimum, np.fmax, np.fmin}
 _AT_ZERO = {np.heaviside, np.sign, np.absolute, np.fabs, np.signbit}
@@ -31,6 +32,8 @@ def branches(roots: list[Node]) -> Branches:
     switched: set[Node] = set()  # These need a nonlinear function.
     wide: set[Node] = set()  # These need one of many rows.
     costly: set[Node] = set()  # Each row of these needs many rows of such a function.
+    others = (graph.depending_on(name, roots) for name in graph.inputs_of(roots) - {"p"})
+    of_p_alone = graph.depending_on("p", roots).difference(*others)
     for node in graph.in_order(roots):
         function = node.function if isinstance(node, Entrywise) else None
         nonlinear = bool(node.operands) and not linear_in(node)
@@ -40,6 +43,11 @@ def branches(roots: list[Node]) -> Branches:
             wide.add(node)
         if not (wide if is_global(node) else costly).isdisjoint(node.operands):
             costly.add(node)
+        if node in of_p_alone and function and nonlinear and node.size > _NARROW:
+            rows = np.arange(0, node.size, -(-node.size // _ROWS_OF_P))
+            some = Take(len(rows), (node,), rows)
+            mixed = Matrix(1, (some,), np.random.default_rng(0).normal(size=(1, len(rows))))
+            gates += [some if function in _TESTS else mixed] * (node not in costly)
         if node.size <= _NARROW:
             tests += [node] * (function in _TESTS)
             gates += [node] * (function in _EXTREMES or function in _AT_ZERO or function in _JUMPS)

@@ -101,6 +101,14 @@ def test_without_their_indicators_such_particles_are_lost(name, monkeypatch):
 
 
 @pytest.mark.slow
+def test_rare_sources_among_many_parameters_are_kept():
+    bumps = np.exp(-(((equations.centres(DIM)[:, None] - np.linspace(0.05, 0.95, 20)) / 0.03) ** 2))
+    parameters = np.random.default_rng(0).normal(size=(20, 4000))
+    assert 5 < (parameters > 3.7).sum() < 20
+    assert error(simulation(lambda t, x, p: 20 * bumps @ (p > 3.7) - np.tanh(x), parameters=parameters)) < 1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("integrator", ["euler", "rk4"])
 def test_a_rare_way_through_two_common_branches_is_kept(integrator):
     def drift(t, x, p):

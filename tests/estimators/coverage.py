@@ -226,8 +226,8 @@ def rare_maximum(seed):
 
 
 def rare_at_many_times(seed):
-    """4.42e-5."""
-    return _rare_maximum(seed, 3.5, 10)
+    """Over 200 steps."""
+    return _rare_maximum(seed, 4.0, 10)
 
 
 def rare_on_both_sides(seed):

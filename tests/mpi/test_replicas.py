@@ -24,8 +24,8 @@ class Uneven:
     def __getattr__(self, name):
         return getattr(self._comm, name)
 
-    def Allreduce(self, source, sums):
-        self._comm.Allreduce(source, sums)
+    def Allreduce(self, source, sums, *operation):
+        self._comm.Allreduce(source, sums, *operation)
         if self._comm.rank == self._comm.size - 1:
             inexact = sums != np.round(sums)
             sums[inexact] *= 1 + self._by * np.random.default_rng(0).normal(size=inexact.sum())
