@@ -263,8 +263,8 @@ def brute_force(level=2.6, steps=6, count=300_000, least=3.0):
 
 
 def rare_in_a_field(seed):
-    """A nonlinear field, at an adaptive rank and sampled."""
-    with dear_full_order(1e5):
+    """A nonlinear field, at an adaptive rank and sampled. Counting would cost about as much, so it is put off."""
+    with dear_full_order(1e5), mock.patch("dlr_mpi.estimators.answer.plan._RARE_GAIN", 0.1):
         answer = dlr.estimate(REACTING, lambda t, u: u[40], t_end=0.6, dt=0.1, above=2.6, seed=seed, **RARE)
     return answer, brute_force()
 

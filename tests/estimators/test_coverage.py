@@ -26,14 +26,13 @@ def test_intervals_hold_the_true_value_and_narrower_ones_would_not(case):
         (coverage.rare_parameter_or_start, 4),
         *(
             pytest.param(case, 4, marks=pytest.mark.slow)
-            for case in (coverage.quantile, coverage.hidden_event)
+            for case in (coverage.quantile, coverage.hidden_event, coverage.rare_at_many_times)
         ),
         *(
             pytest.param(case, 1, marks=pytest.mark.slow)
             for case in (
                 coverage.rare_event,
                 coverage.curve,
-                coverage.rare_at_many_times,
                 coverage.rare_on_both_sides,
             )
         ),
