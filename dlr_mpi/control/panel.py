@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dlr_mpi.common.constants import GOLDEN
 from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.ensemble.modes import ZERO_EIGENVALUE, signed
 from dlr_mpi.ensemble.records import Record
 from dlr_mpi.parallel.team import Team
 
-GOLDEN = (5**0.5 - 1) / 2  # The fractional parts of its multiples spread evenly, however many are taken.
 # So many particles come first in every panel. They tell the error so far, to about a fifth of itself.
 TRACKED = 16
 _BLOCK = 400_000  # Whole states are worked on in blocks of so many entries, so that memory stays small.

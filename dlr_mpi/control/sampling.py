@@ -6,11 +6,12 @@ with more effort when it has passed it. A part that no fit will do for is taken 
 
 import numpy as np
 
+from dlr_mpi.common.constants import GOLDEN
 from dlr_mpi.control import law
 from dlr_mpi.control.context import Attempt, Context
 from dlr_mpi.control.decisions import Decisions, Sampled
 from dlr_mpi.control.defect import LOST, MISFIT
-from dlr_mpi.control.panel import GOLDEN, Panel, spread_out
+from dlr_mpi.control.panel import Panel, spread_out
 from dlr_mpi.control.tails import Panels
 from dlr_mpi.control.training import Training
 from dlr_mpi.ensemble.ensemble import Ensemble

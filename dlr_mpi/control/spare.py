@@ -12,9 +12,10 @@ from collections.abc import Callable
 import numpy as np
 from numba import types
 
+from dlr_mpi.common.constants import GOLDEN
 from dlr_mpi.control.algebra import Spectrum, sketching, square, variance
 from dlr_mpi.control.context import Context
-from dlr_mpi.control.panel import GOLDEN, Held, Panel, blocks, panel_size, principal_axes
+from dlr_mpi.control.panel import Held, Panel, blocks, panel_size, principal_axes
 from dlr_mpi.ensemble.ensemble import Ensemble
 from dlr_mpi.ensemble.modes import ZERO_MODE, condition, confined, regularisation
 from dlr_mpi.equation.schemes import SCHEMES

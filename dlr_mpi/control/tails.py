@@ -9,11 +9,12 @@ import math
 
 import numpy as np
 
+from dlr_mpi.common.constants import GOLDEN
 from dlr_mpi.control.algebra import uneven
 from dlr_mpi.control.branches import Branches, branches
 from dlr_mpi.control.context import Attempt, Context
 from dlr_mpi.control.decisions import Decisions, MarginRow
-from dlr_mpi.control.panel import GOLDEN, Held, Panel, blocks, panel_size, principal_axes, spread_out
+from dlr_mpi.control.panel import Held, Panel, blocks, panel_size, principal_axes, spread_out
 from dlr_mpi.ensemble.ensemble import Ensemble, pieces
 from dlr_mpi.kernels.products import multiplied
 from dlr_mpi.lowering import graph

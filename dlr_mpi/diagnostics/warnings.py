@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dlr_mpi.common.constants import LARGE_ERROR, LARGE_STEP_ERROR
 from dlr_mpi.common.flags import Flag
 from dlr_mpi.diagnostics.shadows import Measured
 from dlr_mpi.diagnostics.statistics import Statistics
@@ -14,8 +15,6 @@ from dlr_mpi.equation import terms
 from dlr_mpi.equation.sde import Equation
 from dlr_mpi.equation.settings import SolverSettings
 
-# Errors are measured against the ensemble's spread. Past these shares of it, they show in a plot of its bands.
-_LARGE_ERROR, _LARGE_STEP_ERROR = 0.05, 0.1
 _ROUNDING = 2 * sys.float_info.epsilon  # One step rounds a value by about this share of it.
 # The rounding of the modes moves all particles alike, by up to this share of their size.
 _SHARED_ROUNDING = 1e-13
@@ -72,7 +71,7 @@ class _Part:
     def step_is_long(self, atol: float) -> bool:
         """Whether the step error is large, by more than rounding."""
         measure = self.spread if self.spread > _HARDLY_ANY * self.step_error else self.size
-        large = self.step_error > _LARGE_STEP_ERROR * measure + atol + _SHARED_ROUNDING * self.size
+        large = self.step_error > LARGE_STEP_ERROR * measure + atol + _SHARED_ROUNDING * self.size
         return large and self.has_spread and not self.is_rounding
 
 
@@ -107,7 +106,7 @@ def warnings_for(
         if part.error == math.inf:
             said = f"By t = {t:g} the shadows, stepped at full order, had blown up"
         remedy = "a smaller dt" if unstable or part.error == math.inf else _more_accuracy(settings, is_full)
-        if part.exceeds(_LARGE_ERROR * part.spread + atol):
+        if part.exceeds(LARGE_ERROR * part.spread + atol):
             warnings.setdefault(Flag.ERROR_LARGE, f"{said}. Try {remedy}.")
         if adaptive and part.exceeds(adaptive.tolerance * part.spread + atol):
             if rank == adaptive.max and not (is_full or unstable):
@@ -153,7 +152,7 @@ def _lost(
     for group in measured.small:
         part = _Part(group, statistics, measured, steps)
         has_spread = part.true_spread > _IF_NO_SPREAD * part.size
-        allowed = _LARGE_ERROR * part.true_spread if has_spread else _LOST_WITH_NO_SPREAD * part.size
+        allowed = LARGE_ERROR * part.true_spread if has_spread else _LOST_WITH_NO_SPREAD * part.size
         if part.error < math.inf and part.exceeds(allowed + atol):
             lost.append(group)
             first = first or part

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dlr_mpi.common.constants import GOLDEN
 from dlr_mpi.lowering import graph
 from dlr_mpi.lowering.algebra import linear_in
 from dlr_mpi.lowering.graph import Node
@@ -17,7 +18,6 @@ _CHECKED = 8  # So many further rows tell whether the interpolation holds for a 
 _MARGIN = 10
 _BATCH = 32  # So many samples are evaluated at once.
 _ROUNDING = 1e-11  # An error under this share of a coefficient's largest value is rounding.
-_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly, and keep in step with no grid.
 _SHORT = 8  # A value with so few rows can be worked out for every particle.
 # A factor's usual range leaves out this share of the samples at each end. If two conditions hold together too seldom
 # for the samples to show it, then one of them is rarer than this.
@@ -111,7 +111,7 @@ def interpolation(coefficients: Node, p: np.ndarray, tolerance: float) -> Interp
             lift = np.hstack([lift - column * lift[row], column])
     others = np.setdiff1d(np.arange(coefficients.size), rows)
     checked = (
-        np.unique(others[(np.arange(_CHECKED) * _GOLDEN % 1 * len(others)).astype(int)])
+        np.unique(others[(np.arange(_CHECKED) * GOLDEN % 1 * len(others)).astype(int)])
         if len(others)
         else others
     )

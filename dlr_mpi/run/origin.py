@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dlr_mpi.common.constants import LARGE_ERROR
 from dlr_mpi.diagnostics.statistics import Statistics
 from dlr_mpi.equation.sde import SDE, Equation
 from dlr_mpi.equation.settings import SolverSettings
@@ -21,7 +22,6 @@ from dlr_mpi.storage.run_file import numbered_parameters
 
 _LAW_SAMPLES = 2**14  # These show a change that touches one particle in a thousand.
 _PROBED_LAW_SAMPLES = 512  # A file without an "origin" has a fingerprint of this many.
-_LARGE_ERROR = 0.05  # At a fixed rank, a run's own error gets a warning at this share of the spread too.
 _NO_SPREAD = 1e-9  # A spread under this share of the mean is rounding.
 _NOISE_TIMES = 8  # A noise may be switched off for part of a run.
 _SAME_PLACE = 1e-6  # This share of the mesh's extent allows for coordinates in single precision.
@@ -115,7 +115,7 @@ def continued(sde: SDE, settings: SolverSettings, history: History, particles: i
     equation, before = Equation.of(sde), history.origin
     inherited = [_INHERITED + text.removeprefix(_INHERITED) for text in before.warnings]
     warnings = [*dict.fromkeys(inherited)][-_MOST_INHERITED:] + [*_other_layout(sde, history)]
-    allowed = settings.adaptive.tolerance if settings.adaptive else _LARGE_ERROR
+    allowed = settings.adaptive.tolerance if settings.adaptive else LARGE_ERROR
     if before.error > allowed:
         warnings.append(
             f"The particles of solver.start bring a low-rank error of {100 * before.error:.3g}% of the spread, which "

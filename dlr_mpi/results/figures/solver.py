@@ -9,13 +9,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from dlr_mpi.common.constants import LARGE_ERROR, LARGE_STEP_ERROR
 from dlr_mpi.results import phrases, series
 from dlr_mpi.results.figures.style import COLOURS, GREY, Panel, Section, legend_above, literal, marker, say
 from dlr_mpi.results.result import Result, Run
 from dlr_mpi.storage.run_file import FIELD_ERRORS
-
-# The shares of the spread at which a run warns.
-_LARGE_ERROR, _LARGE_STEP_ERROR = 0.05, 0.1
 
 
 def solver_section(result: Run) -> Section:
@@ -26,10 +24,10 @@ def solver_section(result: Run) -> Section:
         {name: (error, spreads[name]) for name, error in result.file.by_field(kind).items()}
         for kind in FIELD_ERRORS
     )
-    limit: tuple[str, Any] = (f"warning level, {_LARGE_ERROR:.0%}", _LARGE_ERROR)
+    limit: tuple[str, Any] = (f"warning level, {LARGE_ERROR:.0%}", LARGE_ERROR)
     if isinstance(rank, dict):
         limit = ("tolerance", rank["tolerance"] + (0 if errors else rank["atol"] / spread))
-    step_limit = (f"warning level, {_LARGE_STEP_ERROR:.0%}", _LARGE_STEP_ERROR)
+    step_limit = (f"warning level, {LARGE_STEP_ERROR:.0%}", LARGE_STEP_ERROR)
     panels: list[Panel] = [
         functools.partial(_errors, result, "low-rank error", errors or {"": (result.error, spread)}, limit),
         functools.partial(
