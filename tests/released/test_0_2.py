@@ -11,6 +11,7 @@ import pytest
 import dlr_mpi as dlr
 from dlr_mpi.results.info import describe
 from tests.released import make_0_2 as make
+from tests.released.studies import assert_resumed_as_released
 
 FILES = Path(__file__).parent / "files_0_2"
 PARTS = ("mean", "stderr", "variance", "corrected", "corrected_stderr")
@@ -125,15 +126,7 @@ def test_a_study_opens_and_resumes_from_its_checkpoints(name, caplog):
         assert (part.state == "done").sum() == (0 if name == "study-in-reference" else 2)
     make.study(name).run(f"{name}-stopped.h5", resume=True)
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
-    with (
-        dlr.open(f"{name}-stopped.h5") as ours,
-        dlr.open(f"{name}.h5") as theirs,
-        h5py.File(f"{name}.h5") as file,
-    ):
-        assert ours.status == theirs.status == "finished"
-        for key in ("error_sup", "error_t"):
-            np.testing.assert_array_equal(getattr(theirs, key), file[key])
-            np.testing.assert_allclose(getattr(ours, key), file[key], rtol=1e-7, atol=1e-12)
+    assert_resumed_as_released(name)
 
 
 @pytest.mark.parametrize("name", make.ANSWERS)

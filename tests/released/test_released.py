@@ -9,6 +9,7 @@ import pytest
 
 import dlr_mpi as dlr
 from tests.released import make
+from tests.released.studies import assert_resumed_as_released
 
 FILES = Path(__file__).parent / "files"
 
@@ -95,12 +96,4 @@ def test_a_study_opens_and_resumes(name):
     with dlr.open(f"{name}-stopped.h5") as part:
         assert part.state[0, 0].tolist() == ["done", "pending", "pending"]
     make.study(dt=make.STUDIES[name]).run(f"{name}-stopped.h5", resume=True)
-    with (
-        dlr.open(f"{name}-stopped.h5") as ours,
-        dlr.open(f"{name}.h5") as theirs,
-        h5py.File(f"{name}.h5") as file,
-    ):
-        assert ours.status == theirs.status == "finished"
-        for key in ("error_sup", "error_t"):
-            np.testing.assert_array_equal(getattr(theirs, key), file[key])
-            np.testing.assert_allclose(getattr(ours, key), file[key], rtol=1e-7, atol=1e-12)
+    assert_resumed_as_released(name)
